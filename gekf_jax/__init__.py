@@ -1,0 +1,3 @@
+"""Differentiable inertial navigation in JAX."""
+
+__version__ = "0.1.0"

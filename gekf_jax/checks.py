@@ -1,0 +1,57 @@
+"""Argument checks that name the cause. Values are checked unless JAX is tracing them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+FLOAT64_FIX = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
+
+
+class InputError(ValueError):
+    """What the caller gave cannot be used. The message names the cause and the cure."""
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_floats(value: Any) -> Any:
+    """An array of floats. Plain numbers stay in NumPy, so they never pass through float32."""
+    if is_traced(value):
+        return jax.numpy.asarray(value) * 1.0
+    return np.asarray(value, dtype=np.float64)
+
+
+def optional_floats(value: Any) -> Any:
+    return None if value is None else as_floats(value)
+
+
+def require_float64(name: str = "", value: Any = None) -> None:
+    """Refuse to work with JAX's float64 off, or with a `value` that is already rounded."""
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            f"Navigation needs float64 (float32 resolves an ECEF position to 0.5 m): {FLOAT64_FIX}."
+        )
+    dtype = getattr(value, "dtype", np.dtype(np.float64))
+    if jax.numpy.issubdtype(dtype, np.floating) and dtype != np.float64:
+        raise InputError(
+            f"{name} is {dtype}, but must be float64: {FLOAT64_FIX} and build it anew."
+        )
+
+
+def require_shape(name: str, value: Any, *shapes: tuple[int, ...]) -> None:
+    if np.shape(value) not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise InputError(f"{name} must have shape {wanted}, not {np.shape(value)}.")
+
+
+def require_non_negative(name: str, value: Any) -> None:
+    if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) >= 0)):
+        raise InputError(f"{name} must be finite and not negative, but is {value}.")
+
+
+def require_sigma(name: str, value: Any) -> None:
+    """A standard deviation or noise density: one value, or one per axis."""
+    require_shape(name, value, (), (3,))
+    require_non_negative(name, value)

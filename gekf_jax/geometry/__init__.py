@@ -1,0 +1,1 @@
+"""Quaternions, the WGS-84 Earth and gravity. Functions broadcast over leading axes."""

@@ -1,0 +1,58 @@
+"""Between the paper's quaternion and other people's ways to write an attitude."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from gekf_jax.geometry.quaternion import Quaternion
+from gekf_jax.geometry.vectors import Vector, pack, unpack, wrap_angle
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
+
+
+def from_euler(roll_pitch_yaw: ArrayLike) -> Quaternion:
+    """The attitude reached by turning through yaw, then pitch, then roll (rad)."""
+    half = jnp.asarray(roll_pitch_yaw) / 2
+    (sr, sp, sy), (cr, cp, cy) = unpack(jnp.sin(half)), unpack(jnp.cos(half))
+    return pack(
+        sr * cp * cy - cr * sp * sy,
+        cr * sp * cy + sr * cp * sy,
+        cr * cp * sy - sr * sp * cy,
+        cr * cp * cy + sr * sp * sy,
+    )
+
+
+def to_euler(q: ArrayLike) -> Vector:
+    """Roll, pitch and yaw (rad). At a pitch of ±90° it gives one of the equivalent triples."""
+    x, y, z, w = unpack(q)
+    # Half-angle sums stay well conditioned at the vertical, where matrix entries vanish.
+    half_sum, half_difference = jnp.arctan2(z + x, w - y), jnp.arctan2(z - x, w + y)
+    pitch = 2 * jnp.arctan2(jnp.hypot(w + y, z - x), jnp.hypot(w - y, z + x)) - jnp.pi / 2
+    return pack(
+        wrap_angle(half_sum - half_difference), pitch, wrap_angle(half_sum + half_difference)
+    )
+
+
+def from_hamilton(wxyz: ArrayLike) -> Quaternion:
+    """From a scalar-first Hamilton quaternion that rotates body vectors into the reference frame."""
+    return jnp.roll(jnp.asarray(wxyz), -1, axis=-1)
+
+
+def to_hamilton(q: ArrayLike) -> Quaternion:
+    """To a scalar-first Hamilton quaternion that rotates body vectors into the reference frame."""
+    return jnp.roll(jnp.asarray(q), 1, axis=-1)
+
+
+def from_scipy(rotation: "Rotation") -> Quaternion:
+    """From a SciPy rotation whose `apply` takes body vectors into the reference frame."""
+    return jnp.asarray(rotation.as_quat())
+
+
+def to_scipy(q: ArrayLike) -> "Rotation":
+    """To a SciPy rotation whose `apply` takes body vectors into the reference frame."""
+    from scipy.spatial.transform import Rotation  # slow to import, and seldom needed
+
+    return Rotation.from_quat(np.array(q))

@@ -1,0 +1,103 @@
+"""The WGS-84 ellipsoid. A geodetic position is latitude, longitude (rad) and height (m)."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from gekf_jax.geometry import quaternion
+from gekf_jax.geometry.conversions import from_euler
+from gekf_jax.geometry.vectors import Vector, pack, unpack
+
+SEMI_MAJOR_AXIS = 6378137.0
+FLATTENING = 1 / 298.257223563
+SEMI_MINOR_AXIS = SEMI_MAJOR_AXIS * (1 - FLATTENING)
+ECCENTRICITY_SQUARED = FLATTENING * (2 - FLATTENING)
+ROTATION_RATE = 7.292115e-5
+
+
+def radii(latitude: ArrayLike) -> tuple[Array, Array]:
+    """The meridian and transverse radii of curvature (m), R_φ and R_λ of Eq. 91."""
+    shrink = 1 - ECCENTRICITY_SQUARED * jnp.sin(latitude) ** 2
+    transverse = SEMI_MAJOR_AXIS / jnp.sqrt(shrink)
+    return transverse * (1 - ECCENTRICITY_SQUARED) / shrink, transverse
+
+
+def metres_per_unit(geodetic: ArrayLike) -> Vector:
+    """Metres north, east and down per unit of latitude, longitude and height."""
+    latitude, _, height = unpack(geodetic)
+    meridian, transverse = radii(latitude)
+    return pack(meridian + height, (transverse + height) * jnp.cos(latitude), -1.0)
+
+
+def geodetic_to_ecef(geodetic: ArrayLike) -> Vector:
+    """The ECEF position (m), Eqs. 1-2."""
+    latitude, longitude, height = unpack(geodetic)
+    _, normal = radii(latitude)
+    from_axis = (normal + height) * jnp.cos(latitude)
+    z = (normal * (1 - ECCENTRICITY_SQUARED) + height) * jnp.sin(latitude)
+    return pack(from_axis * jnp.cos(longitude), from_axis * jnp.sin(longitude), z)
+
+
+def vertical(position: ArrayLike) -> tuple[Vector, Array]:
+    """The ellipsoid's upward normal in ECEF axes, and the height (m), at an ECEF position.
+
+    Bowring's iteration, arranged to need no trigonometry and to be smooth at the poles. Two rounds
+    reach rounding error from 1,000 km below the surface to beyond geostationary height.
+    """
+    x, y, z = unpack(position)
+    a, b, e2 = SEMI_MAJOR_AXIS, SEMI_MINOR_AXIS, ECCENTRICITY_SQUARED
+    axial2 = x * x + y * y
+    # The normal is parallel to (stretch x, stretch y, rise).
+    stretch, rise = jnp.full_like(z, 1 - e2), z
+    for _ in range(2):
+        scale = 1 / jnp.sqrt(a * a * stretch**2 * axial2 + b * b * rise**2)
+        stretch = 1 - e2 * a * axial2 * (a * stretch * scale) ** 3
+        rise = z + e2 / (1 - e2) * b * (b * rise * scale) ** 3
+    scale = 1 / jnp.sqrt(stretch**2 * axial2 + rise**2)
+    sine = rise * scale
+    height = stretch * scale * axial2 + sine * z - a * jnp.sqrt(1 - e2 * sine**2)
+    return pack(stretch * scale * x, stretch * scale * y, sine), height
+
+
+def ecef_to_geodetic(position: ArrayLike) -> Vector:
+    """The geodetic position of an ECEF one (m). On the polar axis the longitude is zero."""
+    up, height = vertical(position)
+    x, y, z = unpack(up)
+    return pack(jnp.arctan2(z, jnp.hypot(x, y)), jnp.arctan2(y, x), height)
+
+
+def ned_attitude(geodetic: ArrayLike) -> quaternion.Quaternion:
+    """The quaternion from ECEF axes to the north-east-down axes at a position."""
+    latitude, longitude, _ = unpack(geodetic)
+    return from_euler(pack(0.0, -latitude - jnp.pi / 2, longitude))
+
+
+def to_ned_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
+    """A vector in ECEF axes, expressed in the north-east-down axes at a position."""
+    (latitude, longitude, _), (x, y, z) = unpack(geodetic), unpack(vector)
+    outward = jnp.cos(longitude) * x + jnp.sin(longitude) * y
+    return pack(
+        jnp.cos(latitude) * z - jnp.sin(latitude) * outward,
+        jnp.cos(longitude) * y - jnp.sin(longitude) * x,
+        -jnp.cos(latitude) * outward - jnp.sin(latitude) * z,
+    )
+
+
+def to_ecef_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
+    """A vector in the north-east-down axes at a position, expressed in ECEF axes."""
+    (latitude, longitude, _), (north, east, down) = unpack(geodetic), unpack(vector)
+    outward = -jnp.sin(latitude) * north - jnp.cos(latitude) * down
+    return pack(
+        jnp.cos(longitude) * outward - jnp.sin(longitude) * east,
+        jnp.sin(longitude) * outward + jnp.cos(longitude) * east,
+        jnp.cos(latitude) * north - jnp.sin(latitude) * down,
+    )
+
+
+def geodetic_to_ned(geodetic: ArrayLike, origin: ArrayLike) -> Vector:
+    """Metres north, east and down of a geodetic origin, in the origin's axes."""
+    return to_ned_axes(origin, geodetic_to_ecef(geodetic) - geodetic_to_ecef(origin))
+
+
+def ned_to_geodetic(offset: ArrayLike, origin: ArrayLike) -> Vector:
+    """The inverse of `geodetic_to_ned`."""
+    return ecef_to_geodetic(geodetic_to_ecef(origin) + to_ecef_axes(origin, offset))

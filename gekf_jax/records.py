@@ -1,0 +1,74 @@
+"""Time series that simulators and file readers produce and that filters consume.
+
+Everything is SI, with angles in radians. Body axes are forward-right-down. NaN marks a missing value.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from gekf_jax.checks import InputError, as_floats, optional_floats, require_shape
+
+
+def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
+    kind = type(record).__name__
+    columns = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    if np.ndim(columns["time"]) != 1:
+        raise InputError(f"{kind}.time must have shape (n,), not {np.shape(columns['time'])}.")
+    for name, row_shape in row_shapes.items():
+        if columns[name] is not None:
+            require_shape(f"{kind}.{name}", columns[name], (len(columns["time"]), *row_shape))
+
+
+class ImuLog(eqx.Module):
+    """Angular rate (rad/s) and specific force (m/s²) in body axes at each time stamp (s)."""
+
+    time: Float[Array, " n"] = eqx.field(converter=as_floats)
+    gyro: Float[Array, "n 3"] = eqx.field(converter=as_floats)
+    accel: Float[Array, "n 3"] = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        _require_rows(self, gyro=(3,), accel=(3,))
+
+
+class GnssLog(eqx.Module):
+    """Fixes: latitude, longitude (rad) and ellipsoidal height (m) at each time stamp (s).
+
+    Velocity (m/s) and the 1σ values (m, m/s) are north-east-down, and optional.
+    """
+
+    time: Float[Array, " n"] = eqx.field(converter=as_floats)
+    geodetic: Float[Array, "n 3"] = eqx.field(converter=as_floats)
+    position_sigma: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    velocity: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    velocity_sigma: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+
+    def __check_init__(self) -> None:
+        _require_rows(self, geodetic=(3,), position_sigma=(3,), velocity=(3,), velocity_sigma=(3,))
+
+
+class ScalarLog(eqx.Module):
+    """One value per time stamp (s): a speed (m/s), a height (m) or a heading (rad)."""
+
+    time: Float[Array, " n"] = eqx.field(converter=as_floats)
+    value: Float[Array, " n"] = eqx.field(converter=as_floats)
+
+    def __check_init__(self) -> None:
+        _require_rows(self, value=())
+
+
+class Trajectory(eqx.Module):
+    """A path: latitude, longitude (rad) and ellipsoidal height (m) at each time stamp (s).
+
+    Velocity is north-east-down (m/s); attitude is the quaternion from NED to the body.
+    """
+
+    time: Float[Array, " n"] = eqx.field(converter=as_floats)
+    geodetic: Float[Array, "n 3"] = eqx.field(converter=as_floats)
+    velocity: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    attitude: Float[Array, "n 4"] | None = eqx.field(default=None, converter=optional_floats)
+
+    def __check_init__(self) -> None:
+        _require_rows(self, geodetic=(3,), velocity=(3,), attitude=(4,))
