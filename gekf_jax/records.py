@@ -1,6 +1,6 @@
 """Time series that simulators and file readers produce and that filters consume.
 
-Everything is SI, with angles in radians. Body axes are forward-right-down. NaN marks a missing value.
+Units are SI, with angles in radians. Body axes are forward-right-down. NaN marks a missing value.
 """
 
 import dataclasses

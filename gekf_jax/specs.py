@@ -49,11 +49,10 @@ class ImuSpec(_Sigmas):
         return cls(**{field.name: value * unit for field, value, unit in columns} | changes)
 
 
-_DEGREE, _MICRO_G = math.pi / 180, 1e-6 * STANDARD_GRAVITY
+_DEGREE = math.pi / 180
+_DEG_H, _MICRO_G = _DEGREE / 3600, 1e-6 * STANDARD_GRAVITY
 # In ImuSpec's order: deg/√h, µg/√Hz, deg/h/√h, µg/√h, deg/h, µg, ppm, ppm.
-_GRADE_UNITS = (
-    _DEGREE / 60, _MICRO_G, _DEGREE / 3600 / 60, _MICRO_G / 60, _DEGREE / 3600, _MICRO_G, 1e-6, 1e-6,
-)  # fmt: skip
+_GRADE_UNITS = (_DEGREE / 60, _MICRO_G, _DEG_H / 60, _MICRO_G / 60, _DEG_H, _MICRO_G, 1e-6, 1e-6)
 IMU_GRADES = {
     "consumer": (0.6, 200, 100, 1000, 1800, 20_000, 10_000, 10_000),
     "industrial": (0.2, 70, 15, 200, 200, 2000, 2000, 1000),

@@ -37,12 +37,12 @@ def to_euler(q: ArrayLike) -> Vector:
 
 
 def from_hamilton(wxyz: ArrayLike) -> Quaternion:
-    """From a scalar-first Hamilton quaternion that rotates body vectors into the reference frame."""
+    """From a scalar-first Hamilton quaternion that rotates body axes to reference axes."""
     return jnp.roll(jnp.asarray(wxyz), -1, axis=-1)
 
 
 def to_hamilton(q: ArrayLike) -> Quaternion:
-    """To a scalar-first Hamilton quaternion that rotates body vectors into the reference frame."""
+    """To a scalar-first Hamilton quaternion that rotates body axes to reference axes."""
     return jnp.roll(jnp.asarray(q), 1, axis=-1)
 
 
