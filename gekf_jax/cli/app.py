@@ -1,0 +1,66 @@
+"""The entry point: it finds the commands, turns on float64 and turns bad input into exit code 2."""
+
+import importlib
+import pkgutil
+from collections.abc import Sequence
+from typing import Annotated
+
+import jax
+import typer
+
+import gekf_jax
+from gekf_jax.checks import InputError
+from gekf_jax.cli import commands, console
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gekf_jax {gekf_jax.__version__} (JAX {jax.__version__})")
+        raise typer.Exit
+
+
+def _gekf(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Inertial navigation with the geometric and multiplicative extended Kalman filters."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # help texts name TOML tables, which rich would take for markup
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_gekf)
+    for module in pkgutil.iter_modules(commands.__path__):
+        if not module.name.startswith("_"):
+            command = importlib.import_module(f"{commands.__name__}.{module.name}").command
+            app.command(module.name)(command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        build_app()(args=arguments, prog_name="gekf")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except InputError as error:
+        console.error(str(error))
+        return BAD_INPUT
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        cure = "Check the path, its permissions and the free space."
+        console.error(f"{place}{error.strerror or error}. {cure}")
+        return BAD_INPUT
+    return 0

@@ -1,0 +1,190 @@
+"""A number is SI; a string carries its unit as a data sheet spells it: "0.2 deg/sqrt(h)"."""
+
+import dataclasses
+import functools
+import math
+import re
+import unicodedata
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
+
+from pydantic_core import core_schema
+
+from gekf_jax.checks import InputError
+from gekf_jax.specs import STANDARD_GRAVITY
+
+
+class Unit(NamedTuple):
+    """A unit's size in SI, and its powers of length, time and angle."""
+
+    factor: float
+    dimension: tuple[float, ...]
+
+
+_DEGREE = math.pi / 180
+_SIZES: dict[tuple[float, ...], dict[str, float]] = {
+    (0, 0, 0): {"1": 1, "%": 1e-2, "percent": 1e-2, "ppm": 1e-6},
+    (1, 0, 0): {"m": 1, "meter": 1, "metre": 1, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048}
+    | {"feet": 0.3048, "nmi": 1852},
+    (0, 1, 0): {"s": 1, "sec": 1, "second": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "usec": 1e-6}
+    | {"ns": 1e-9, "nsec": 1e-9, "min": 60, "h": 3600, "hr": 3600, "hour": 3600},
+    (0, -1, 0): {"hz": 1, "khz": 1e3},
+    (0, 0, 1): {"rad": 1, "radian": 1, "mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE}
+    | {"degree": _DEGREE, "mdeg": _DEGREE / 1e3, "arcmin": _DEGREE / 60, "arcsec": _DEGREE / 3600},
+    (0, -1, 1): {"dps": _DEGREE, "mdps": _DEGREE / 1e3, "dph": _DEGREE / 3600, "rpm": math.pi / 30},
+    (1, -1, 0): {"mps": 1, "kph": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
+    | dict.fromkeys(("kn", "kt", "kts", "knot"), 1852 / 3600),
+    (1, -2, 0): {"g": STANDARD_GRAVITY, "mg": 1e-3 * STANDARD_GRAVITY, "mps2": 1}
+    | {"ug": 1e-6 * STANDARD_GRAVITY, "gal": 1e-2, "mgal": 1e-5},
+}
+_UNITS = {name: Unit(size, kind) for kind, sizes in _SIZES.items() for name, size in sizes.items()}
+_SPELLINGS = str.maketrans({"μ": "u", "°": "deg", "−": "-", "·": "*", "⋅": "*", "×": "*"})
+_TERM = re.compile(
+    r"\s*(?P<operator>[*/]?)\s*(?P<root>sqrt|√|rt-?|root-?)?\s*"
+    r"(?:\((?P<group>(?:[^()]|\([^()]*\))*)\)|(?P<name>mps2|[a-z]+|%|1))"
+    r"(?:(?:\s*\^\s*)?(?P<power>-?\d(?:\.5)?))?\s*"
+)
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(.*)", re.DOTALL)
+
+
+@functools.lru_cache(maxsize=256)
+def parse_unit(text: str) -> Unit:
+    """The unit that `text` spells, such as "µg/√Hz", "m/s^2" or "deg/h/sqrt(h)"."""
+    spelled = unicodedata.normalize("NFKC", text.replace("º", "°")).translate(_SPELLINGS)
+    spelled = spelled.lower().replace("**", "^").strip()
+    unknown = InputError(
+        f"Unknown unit {text!r}: build it from units such as m, s, ms, h, Hz, rad, deg, g, mg, ug "
+        'and ppm, as in "deg/sqrt(h)" or "m/s^2".'
+    )
+    if not 0 < len(spelled) <= 60:
+        raise unknown
+    factor, dimension, position = 1.0, (0.0, 0.0, 0.0), 0
+    while position < len(spelled):
+        term = _TERM.match(spelled, position)
+        if term is None:
+            raise unknown
+        if name := term["name"]:
+            base = _UNITS.get(name) or (_UNITS.get(name.removesuffix("s")) if name[4:] else None)
+        else:
+            base = parse_unit(term["group"])
+        if base is None:
+            raise unknown
+        power = float(term["power"] or 1) * (0.5 if term["root"] else 1)
+        sign = -1 if term["operator"] == "/" else 1
+        factor = factor / base.factor**power if sign < 0 else factor * base.factor**power
+        dimension = tuple(  # type: ignore[assignment]
+            a + sign * power * b for a, b in zip(dimension, base.dimension, strict=True)
+        )
+        position = term.end()
+    return Unit(factor, dimension)
+
+
+def unit_factor(unit: str, like: str) -> float:
+    """The size of `unit` in SI, provided that it measures the same thing as the unit `like`."""
+    found = parse_unit(unit)
+    if found.dimension != parse_unit(like).dimension:
+        raise InputError(f"{unit!r} is the wrong kind of unit: use one like {like!r}.")
+    return found.factor
+
+
+def parse_quantity(value: object, like: str) -> float:
+    """In SI: a number as it is, or a string whose unit measures the same thing as `like`."""
+    cure = f'write a number in SI, or a string with its unit such as "1.5 {like}"'
+    if isinstance(value, str):
+        match = _NUMBER.fullmatch(value.replace("−", "-"))
+        if match is None or match[2].startswith((",", ".")):
+            raise InputError(f"{value!r} is not a number (with a decimal point) and unit: {cure}.")
+        if not match[2].strip():
+            raise InputError(f"{value!r} has no unit: {cure}.")
+        number = float(match[1]) * unit_factor(match[2].strip(), like)
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        number = float(value)
+    else:
+        raise InputError(f"{value!r} is not a quantity: {cure}.")
+    if not math.isfinite(number):
+        raise InputError(f"{value!r} is not finite: {cure}.")
+    return number
+
+
+def format_quantity(value: float, unit: str) -> str | float:
+    """The shortest string in `unit` that reads back as exactly `value`; failing that, `value`."""
+    factor = parse_unit(unit).factor
+    scaled = float(value) / factor
+    rounded = [float(f"{scaled:.{digits}g}") for digits in range(1, 18)]
+    for number in (*rounded, math.nextafter(scaled, math.inf), math.nextafter(scaled, -math.inf)):
+        if number * factor == value:
+            return f"{repr(number).removesuffix('.0')} {unit}"
+    return float(value)
+
+
+Triple = tuple[float, float, float]
+PerAxis = float | Triple
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """Marks a pydantic field of `float`, `Triple` or `PerAxis` as a quantity held in SI.
+
+    As in `Annotated[PerAxis, Quantity("deg", "non-negative")]`. Any unit that measures the same
+    thing as `unit` is read, and `unit` itself is written.
+    """
+
+    unit: str
+    sign: Literal["any", "non-negative", "positive"] = "any"
+
+    def __get_pydantic_core_schema__(self, source: Any, _handler: Any) -> core_schema.CoreSchema:
+        options = (source,) if source is float or get_origin(source) is tuple else get_args(source)
+        return core_schema.no_info_plain_validator_function(
+            lambda value: self._read(value, options),
+            serialization=core_schema.plain_serializer_function_ser_schema(
+                self._write, when_used="json-unless-none"
+            ),
+        )
+
+    def _read(self, value: Any, options: tuple[Any, ...]) -> PerAxis | None:
+        if value is None and type(None) in options:
+            return None
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if not isinstance(value, list | tuple):
+            if float in options:
+                return self._read_one(value)
+        elif len(value) == 3 and Triple in options:
+            x, y, z = map(self._read_one, value)
+            return x, y, z
+        wanted = {float: "one value", Triple: "a list of three values"}
+        choice = " or ".join(wanted[option] for option in options if option in wanted)
+        raise InputError(f"Give {choice}, not {value!r}.")
+
+    def _read_one(self, value: object) -> float:
+        number = parse_quantity(value, self.unit)
+        if (number < 0 and self.sign != "any") or (number == 0 and self.sign == "positive"):
+            least = "more than zero" if self.sign == "positive" else "zero or more"
+            raise InputError(f"Give {least}, not {value!r}.")
+        return number
+
+    def _write(self, value: PerAxis) -> Any:
+        if isinstance(value, list | tuple):
+            return [format_quantity(part, self.unit) for part in value]
+        return format_quantity(value, self.unit)
+
+
+Seconds = Annotated[float, Quantity("s")]
+Duration = Annotated[float, Quantity("s", "positive")]
+Frequency = Annotated[float, Quantity("Hz", "positive")]
+Length = Annotated[float, Quantity("m")]
+Speed = Annotated[float, Quantity("m/s")]
+Acceleration = Annotated[float, Quantity("m/s^2")]
+Angle = Annotated[float, Quantity("deg")]
+AngularRate = Annotated[float, Quantity("deg/s")]
+Lengths = Annotated[Triple, Quantity("m")]
+Angles = Annotated[Triple, Quantity("deg")]
+
+PositionSigma = Annotated[PerAxis, Quantity("m", "non-negative")]
+VelocitySigma = Annotated[PerAxis, Quantity("m/s", "non-negative")]
+AngleSigma = Annotated[PerAxis, Quantity("deg", "non-negative")]
+GyroNoise = Annotated[PerAxis, Quantity("deg/sqrt(h)", "non-negative")]
+AccelNoise = Annotated[PerAxis, Quantity("ug/sqrt(Hz)", "non-negative")]
+GyroBiasWalk = Annotated[PerAxis, Quantity("deg/h/sqrt(h)", "non-negative")]
+AccelBiasWalk = Annotated[PerAxis, Quantity("ug/sqrt(h)", "non-negative")]
+GyroBiasSigma = Annotated[PerAxis, Quantity("deg/h", "non-negative")]
+AccelBiasSigma = Annotated[PerAxis, Quantity("mg", "non-negative")]
+ScaleSigma = Annotated[PerAxis, Quantity("ppm", "non-negative")]

@@ -1,0 +1,111 @@
+"""Records to CSV files that the readers take with no configuration, and a track to GeoJSON."""
+
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+from jaxtyping import ArrayLike
+
+from gekf_jax.checks import require_float64, require_shape
+from gekf_jax.geometry.conversions import to_euler
+from gekf_jax.logs.output import atomic, to_json, write_text
+from gekf_jax.records import GnssLog, ImuLog, Trajectory
+
+Columns = dict[str, np.ndarray]
+
+
+def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Columns:
+    """Name the columns of an (n, 3) array, as in `axis_columns("gyro_bias_{}_rad_s", bias)`."""
+    if values is None:
+        return {}
+    return dict(zip(map(pattern.format, axes), np.asarray(values).T, strict=True))
+
+
+def write_columns(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Write a CSV file whose numbers read back exactly. NaN becomes an empty cell."""
+    frame = pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+    with atomic(path) as partial, partial.open("wb") as file:
+        frame.fill_nan(None).write_csv(file)
+
+
+def write_imu(path: str | Path, imu: ImuLog) -> None:
+    gyro, accel = axis_columns("gyro_{}_rad_s", imu.gyro), axis_columns("accel_{}_m_s2", imu.accel)
+    write_columns(path, {"time_s": imu.time, **gyro, **accel})
+
+
+def write_gnss(path: str | Path, gnss: GnssLog) -> None:
+    write_columns(
+        path,
+        _position_columns(gnss)
+        | axis_columns("sigma_{}_m", gnss.position_sigma, "ned")
+        | axis_columns("vel_{}_m_s", gnss.velocity, "ned")
+        | axis_columns("sigma_vel_{}_m_s", gnss.velocity_sigma, "ned"),
+    )
+
+
+def write_trajectory(
+    path: str | Path, trajectory: Trajectory, extra: Mapping[str, ArrayLike] | None = None
+) -> None:
+    """Write a truth or solution file. Each `extra` column is already in the unit its name says."""
+    columns = _position_columns(trajectory) | axis_columns("vel_{}_m_s", trajectory.velocity, "ned")
+    if trajectory.attitude is not None:
+        require_float64()
+        angles = np.degrees(np.asarray(jax.jit(to_euler)(trajectory.attitude)))
+        columns |= axis_columns("{}_deg", angles, ("roll", "pitch", "yaw"))
+    for name, values in (extra or {}).items():
+        require_shape(name, values, np.shape(trajectory.time))
+    write_columns(path, {**columns, **(extra or {})})
+
+
+def write_geojson(
+    path: str | Path, track: Trajectory | GnssLog, *, max_points: int = 20_000
+) -> None:
+    """Write a track as RFC 7946 GeoJSON, thinned evenly and cut where it crosses ±180°."""
+    rows = np.flatnonzero(np.isfinite(np.asarray(track.geodetic)).all(axis=1))
+    if len(rows) > max_points:
+        rows = rows[np.linspace(0, len(rows) - 1, max_points).round().astype(int)]
+    features = []
+    if len(rows):
+        time, latitude, longitude, height = (c[rows] for c in _position_columns(track).values())
+        points = np.column_stack([longitude.round(9), latitude.round(9), height.round(4)])
+        lines = _cut_at_antimeridian(points)
+        if len(points) == 1:
+            geometry = {"type": "Point", "coordinates": points[0].tolist()}
+        elif len(lines) == 1:
+            geometry = {"type": "LineString", "coordinates": lines[0]}
+        else:
+            geometry = {"type": "MultiLineString", "coordinates": lines}
+        properties = to_json({"start_time_s": time[0], "end_time_s": time[-1]})
+        features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    collection = {"type": "FeatureCollection", "features": features}
+    write_text(path, json.dumps(collection, separators=(",", ":"), allow_nan=False) + "\n")
+
+
+def _position_columns(record: Trajectory | GnssLog) -> Columns:
+    latitude, longitude, height = np.asarray(record.geodetic).T
+    east = np.degrees(longitude)
+    return {
+        "time_s": np.asarray(record.time),
+        "lat_deg": np.degrees(latitude),
+        "lon_deg": east - 360 * np.round(east / 360),
+        "height_m": height,
+    }
+
+
+def _cut_at_antimeridian(points: np.ndarray) -> list[list[list[float]]]:
+    lines = [[points[0].tolist()]]
+    for before, after in itertools.pairwise(points):
+        if abs(after[0] - before[0]) > 180:
+            edge = float(np.copysign(180, before[0]))
+            span = after[0] + 2 * edge - before[0]
+            fraction = (edge - before[0]) / span if span else 0.0
+            crossing = (before + fraction * (after - before))[1:].tolist()
+            lines[-1].append([edge, *crossing])
+            lines.append([[-edge, *crossing]])
+        lines[-1].append(after.tolist())
+    return lines
