@@ -1,0 +1,145 @@
+"""The description of a simulated run. Vary one with `dataclasses.replace`."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gekf_jax.checks import InputError, require_shape
+from gekf_jax.geometry.gravity import gravity_model
+from gekf_jax.simulation import values
+from gekf_jax.simulation.segments import Segment, Start
+from gekf_jax.simulation.sensors import ImuErrors
+from gekf_jax.simulation.values import ZERO, Triple, choice, number, positive, settle, triple
+from gekf_jax.specs import ImuSpec, StartSpec
+
+# Keeps a time that is whole in decimal on the right side of a boundary, s.
+_SLACK = 1e-9
+
+
+def _outages(name: str, value: Any) -> tuple[tuple[float, float], ...]:
+    items = values.sequence(value)
+    pairs = [values.sequence(item) or () for item in items or ()]
+    if items is None or any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{name} must be a list of (start, seconds) pairs, not {value!r}.")
+    return tuple(
+        (number("An outage's start", start), positive("An outage's length", seconds))
+        for start, seconds in pairs
+    )
+
+
+@dataclass(frozen=True)
+class GnssSpec:
+    """A simulated receiver with white errors. It takes its first fix at time zero.
+
+    Attributes:
+        rate: fixes a second.
+        position_sigma: m; one value, or one each for north, east and down.
+        velocity_sigma: the same in m/s. With None the receiver gives position only.
+        outages: (start, seconds) of each stretch without fixes.
+        lever_arm: antenna minus IMU, body axes, m.
+        delay: how long after it was taken a fix is stamped, s.
+    """
+
+    rate: float = 1.0
+    position_sigma: float | Triple = 5.0
+    velocity_sigma: float | Triple | None = None
+    outages: tuple[tuple[float, float], ...] = ()
+    lever_arm: Triple = ZERO
+    delay: float = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, rate=positive, position_sigma=values.sigmas, velocity_sigma=values.sigmas)
+        settle(self, outages=_outages, lever_arm=triple, delay=number)
+
+    def available(self, time: NDArray) -> NDArray:
+        """Whether each time (s) lies outside every outage."""
+        clear = np.ones(np.shape(time), dtype=bool)
+        for start, seconds in self.outages:
+            clear &= (time + _SLACK < start) | (time + _SLACK >= start + seconds)
+        return clear
+
+
+def _segments(name: str, value: Any) -> tuple[Segment, ...]:
+    items = values.sequence(value)
+    if not items or not all(isinstance(item, Segment) for item in items):
+        raise InputError(f"{name} must list at least one Steady, Drive or Fly, not {value!r}.")
+    return items
+
+
+def _instance(kind: type, name: str, value: Any) -> Any:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be of type {kind.__name__}, not {value!r}.")
+    return value
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A motion, the sensors that observe it, and what a filter knows at its start.
+
+    Attributes:
+        start: the true state at time zero.
+        segments: the motion, one piece after another.
+        imu: the IMU's error model.
+        imu_rate: samples a second.
+        gnss: the receiver.
+        start_sigma: the uncertainty of a filter's starting estimate.
+        duration: s. The segments are cut short or repeated to fill it; None plays them once.
+        gravity: "normal", "point-mass", "series", or "paper" for the paper's in each frame.
+        vehicle: "free", or "car" for one that never slips sideways or vertically.
+        level_axes: the axes that segments refer to. "ned" follows true north. "wander" starts at
+            north and never turns about the vertical: straight is a geodesic, even over a pole.
+        imu_errors: the true errors at time zero of a single run. None draws them from `imu`.
+        attitude_error: the starting estimate's error in a single run, a rotation vector (rad).
+            None draws it from `start_sigma`. Monte Carlo runs always draw both.
+        name: what reports call it.
+    """
+
+    start: Start
+    segments: tuple[Segment, ...]
+    imu: ImuSpec
+    imu_rate: float = 100.0
+    gnss: GnssSpec = field(default_factory=GnssSpec)
+    start_sigma: StartSpec = field(default_factory=StartSpec)
+    duration: float | None = None
+    gravity: str = "normal"
+    vehicle: str = "free"
+    level_axes: str = "ned"
+    imu_errors: ImuErrors | None = None
+    attitude_error: Triple | None = None
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        kinds = {"start": Start, "imu": ImuSpec, "gnss": GnssSpec, "start_sigma": StartSpec}
+        kinds |= {"imu_errors": ImuErrors, "gravity": str, "name": str}
+        settle(self, **{name: partial(_instance, kind) for name, kind in kinds.items()})
+        settle(self, segments=_segments, imu_rate=positive, duration=positive)
+        settle(self, attitude_error=triple)
+        choice("vehicle", self.vehicle, "free", "car")
+        choice("level_axes", self.level_axes, "ned", "wander")
+        gravity_model(self.gravity, "ned")
+        for name, value in vars(self.imu_errors).items() if self.imu_errors else ():
+            require_shape(name, value, (3,))
+        if self.samples < 2:
+            raise InputError(
+                f"{self.end_time:g} s at an imu_rate of {self.imu_rate:g} Hz is a single sample: "
+                "raise the rate or the duration."
+            )
+
+    @property
+    def end_time(self) -> float:
+        """The length of the run, s."""
+        return self.duration or math.fsum(segment.duration for segment in self.segments)
+
+    @property
+    def samples(self) -> int:
+        """The number of IMU samples, the one at time zero included."""
+        return math.floor((self.end_time + _SLACK) * self.imu_rate) + 1
+
+    def fix_times(self) -> NDArray:
+        """When each fix is taken (s). Its time stamp is later by the receiver's delay."""
+        time = np.arange(math.floor((self.end_time + _SLACK) * self.gnss.rate) + 1) / self.gnss.rate
+        return time[self.gnss.available(time)]
