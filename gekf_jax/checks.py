@@ -55,3 +55,9 @@ def require_sigma(name: str, value: Any) -> None:
     """A standard deviation or noise density: one value, or one per axis."""
     require_shape(name, value, (), (3,))
     require_non_negative(name, value)
+
+
+def require_positive_or_missing(name: str, value: Any) -> None:
+    """A reading's standard deviation, where NaN means that there is no reading."""
+    if not is_traced(value) and np.any(np.asarray(value) <= 0):
+        raise InputError(f"{name} must be positive, but has the value {np.nanmin(value)}.")

@@ -4,10 +4,11 @@ Units are SI, with angles in radians. Body axes are forward-right-down. NaN mark
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from gekf_jax.checks import InputError, as_floats, optional_floats, require_shape
 
@@ -25,9 +26,9 @@ def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
 class ImuLog(eqx.Module):
     """Angular rate (rad/s) and specific force (m/s²) in body axes at each time stamp (s)."""
 
-    time: Float[Array, " n"] = eqx.field(converter=as_floats)
-    gyro: Float[Array, "n 3"] = eqx.field(converter=as_floats)
-    accel: Float[Array, "n 3"] = eqx.field(converter=as_floats)
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    gyro: Float[Any, "n 3"] = eqx.field(converter=as_floats)
+    accel: Float[Any, "n 3"] = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         _require_rows(self, gyro=(3,), accel=(3,))
@@ -39,11 +40,11 @@ class GnssLog(eqx.Module):
     Velocity (m/s) and the 1σ values (m, m/s) are north-east-down, and optional.
     """
 
-    time: Float[Array, " n"] = eqx.field(converter=as_floats)
-    geodetic: Float[Array, "n 3"] = eqx.field(converter=as_floats)
-    position_sigma: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
-    velocity: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
-    velocity_sigma: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    geodetic: Float[Any, "n 3"] = eqx.field(converter=as_floats)
+    position_sigma: Float[Any, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    velocity: Float[Any, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    velocity_sigma: Float[Any, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
 
     def __check_init__(self) -> None:
         _require_rows(self, geodetic=(3,), position_sigma=(3,), velocity=(3,), velocity_sigma=(3,))
@@ -52,8 +53,8 @@ class GnssLog(eqx.Module):
 class ScalarLog(eqx.Module):
     """One value per time stamp (s): a speed (m/s), a height (m) or a heading (rad)."""
 
-    time: Float[Array, " n"] = eqx.field(converter=as_floats)
-    value: Float[Array, " n"] = eqx.field(converter=as_floats)
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    value: Float[Any, " n"] = eqx.field(converter=as_floats)
 
     def __check_init__(self) -> None:
         _require_rows(self, value=())
@@ -65,10 +66,10 @@ class Trajectory(eqx.Module):
     Velocity is north-east-down (m/s); attitude is the quaternion from NED to the body.
     """
 
-    time: Float[Array, " n"] = eqx.field(converter=as_floats)
-    geodetic: Float[Array, "n 3"] = eqx.field(converter=as_floats)
-    velocity: Float[Array, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
-    attitude: Float[Array, "n 4"] | None = eqx.field(default=None, converter=optional_floats)
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    geodetic: Float[Any, "n 3"] = eqx.field(converter=as_floats)
+    velocity: Float[Any, "n 3"] | None = eqx.field(default=None, converter=optional_floats)
+    attitude: Float[Any, "n 4"] | None = eqx.field(default=None, converter=optional_floats)
 
     def __check_init__(self) -> None:
         _require_rows(self, geodetic=(3,), velocity=(3,), attitude=(4,))

@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from gekf_jax.checks import InputError, as_floats, require_sigma
 
 STANDARD_GRAVITY = 9.80665
+
+PerAxis = Float[Any, "*#axes"]
 
 
 class _Sigmas(eqx.Module):
@@ -31,14 +34,14 @@ class ImuSpec(_Sigmas):
         accel_scale_sigma: the same for the accelerometer.
     """
 
-    gyro_noise: Array = eqx.field(converter=as_floats)
-    accel_noise: Array = eqx.field(converter=as_floats)
-    gyro_bias_walk: Array = eqx.field(converter=as_floats)
-    accel_bias_walk: Array = eqx.field(converter=as_floats)
-    gyro_bias_sigma: Array = eqx.field(converter=as_floats)
-    accel_bias_sigma: Array = eqx.field(converter=as_floats)
-    gyro_scale_sigma: Array = eqx.field(converter=as_floats)
-    accel_scale_sigma: Array = eqx.field(converter=as_floats)
+    gyro_noise: PerAxis = eqx.field(converter=as_floats)
+    accel_noise: PerAxis = eqx.field(converter=as_floats)
+    gyro_bias_walk: PerAxis = eqx.field(converter=as_floats)
+    accel_bias_walk: PerAxis = eqx.field(converter=as_floats)
+    gyro_bias_sigma: PerAxis = eqx.field(converter=as_floats)
+    accel_bias_sigma: PerAxis = eqx.field(converter=as_floats)
+    gyro_scale_sigma: PerAxis = eqx.field(converter=as_floats)
+    accel_scale_sigma: PerAxis = eqx.field(converter=as_floats)
 
     @classmethod
     def preset(cls, grade: str, **changes: ArrayLike) -> "ImuSpec":
@@ -70,6 +73,6 @@ class StartSpec(_Sigmas):
         velocity_sigma: m/s.
     """
 
-    attitude_sigma: Array = eqx.field(default=_DEGREE, converter=as_floats)
-    position_sigma: Array = eqx.field(default=10.0, converter=as_floats)
-    velocity_sigma: Array = eqx.field(default=1.0, converter=as_floats)
+    attitude_sigma: PerAxis = eqx.field(default=_DEGREE, converter=as_floats)
+    position_sigma: PerAxis = eqx.field(default=10.0, converter=as_floats)
+    velocity_sigma: PerAxis = eqx.field(default=1.0, converter=as_floats)

@@ -64,7 +64,7 @@ def inverse(q: ArrayLike) -> Quaternion:
 
 
 def normalize(q: ArrayLike) -> Quaternion:
-    return q / jnp.sqrt(dot(q, q))[..., None]
+    return jnp.asarray(q) / jnp.sqrt(dot(q, q))[..., None]
 
 
 def derivative(q: ArrayLike, rate: ArrayLike) -> Quaternion:

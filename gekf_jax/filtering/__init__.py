@@ -1,0 +1,1 @@
+"""The model-agnostic filter: named states, error definitions, predict, update and run."""

@@ -1,0 +1,1 @@
+"""Inertial navigation: the state, its dynamics in ECEF and NED, aids, and the presets."""
