@@ -1,0 +1,49 @@
+"""The normalised estimation error squared (NEES), and two-sided χ² tests."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike, NDArray
+
+
+def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:
+    """eᵀ P⁻¹ e. Components with a variance of exactly zero are known, and are left out."""
+    variance = jnp.diagonal(covariance)
+    known = variance == 0
+    # Correlations are well scaled even where the units span twenty orders of magnitude.
+    scale = jnp.where(known, 0.0, 1 / jnp.sqrt(jnp.where(known, 1.0, variance)))
+    correlation = covariance * scale * scale[:, None] + jnp.diag(known)
+    whitened = solve_triangular(jnp.linalg.cholesky(correlation), error * scale, lower=True)
+    return whitened @ whitened
+
+
+def chi_square_bounds(
+    dof: ArrayLike, count: ArrayLike = 1, confidence: float = 0.99
+) -> tuple[NDArray, NDArray]:
+    """The two-sided bounds on the mean of `count` independent χ² values of `dof` degrees."""
+    from scipy.special import chdtri  # slow to import
+
+    total, tail = np.multiply(dof, count), (1 - confidence) / 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return chdtri(total, 1 - tail) / count, chdtri(total, tail) / count
+
+
+@dataclasses.dataclass(frozen=True)
+class Consistency:
+    """The mean NEES or NIS over runs, at each time, with its two-sided 99% bounds."""
+
+    mean: NDArray
+    dof: NDArray
+    lower: NDArray
+    upper: NDArray
+
+    @classmethod
+    def of(cls, mean: ArrayLike, dof: ArrayLike, count: ArrayLike) -> "Consistency":
+        return cls(np.asarray(mean), np.asarray(dof), *chi_square_bounds(dof, count))
+
+    @property
+    def inside(self) -> NDArray:
+        return (self.lower <= self.mean) & (self.mean <= self.upper)
