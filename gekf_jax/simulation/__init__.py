@@ -1,7 +1,7 @@
 """Scenarios, their true motion, and the logs that imperfect sensors would record of it."""
 
 from gekf_jax.simulation.builtin import SCENARIO_NAMES, scenario
-from gekf_jax.simulation.course import Truth
+from gekf_jax.simulation.perfect import Truth
 from gekf_jax.simulation.runs import Simulation, add_errors, simulate
 from gekf_jax.simulation.scenarios import GnssSpec, Scenario
 from gekf_jax.simulation.segments import Drive, Fly, Segment, Start, Steady

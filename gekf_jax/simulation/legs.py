@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import NDArray
 
 from gekf_jax.checks import InputError
 from gekf_jax.geometry import quaternion
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 _PEAK_SLOPE = 35 / 16  # of the easing polynomial
 _SLIP_LIMIT = 1e-3  # m/s
+_SHORTEST_LEG = 1e-3  # s
+_FASTEST_ROTATION = 1000  # rad/s
 _TABLE_ROWS = 64  # tables are padded to a multiple of this, so that scenarios share one shape
 
 
@@ -45,33 +48,69 @@ class Leg(NamedTuple):
     body_velocity: Any
     body_change: Any
 
-    def _progress(self, time: Array) -> tuple[Array, Array]:
-        """The fraction of the changes made by `time`, and its eased rate."""
+    def progress(self, time: Any) -> Any:
+        """The fraction of the changes made by `time`. Plain arithmetic: NumPy or JAX."""
         x = (time - self.start) / self.duration
-        eased = x**4 * (35 - x * (84 - x * (70 - 20 * x)))
-        rate = 140 * (x * (1 - x)) ** 3 / self.duration
-        return jnp.where(self.eased, eased, x), jnp.where(self.eased, rate, 0.0)
-
-    def _untilted(self, progress: Array) -> Array:
-        half_turn = progress * self.turn / 2
-        turn = pack(0.0, 0.0, jnp.sin(half_turn), jnp.cos(half_turn))
-        turned = quaternion.multiply(self.first_attitude, turn)
-        return quaternion.multiply(quaternion.exp(progress * self.body_rotation), turned)
+        return self.eased * x**4 * (35 - x * (84 - x * (70 - 20 * x))) + ~self.eased * x
 
     def velocity(self, time: Array) -> Array:
-        """The velocity in the level axes, m/s."""
-        progress, _ = self._progress(time)
+        """One leg's velocity in the level axes (m/s), for the integrator."""
+        progress = self.progress(time)
         carried = self.body_velocity + progress * self.body_change
+        carried = quaternion.to_reference(quaternion.exp(progress * self.body_rotation), carried)
+        x, y, z = unpack(quaternion.to_reference(self.first_attitude, carried))
+        sine, cosine = jnp.sin(progress * self.turn), jnp.cos(progress * self.turn)
         held = self.level_velocity + progress * self.level_change
-        return held + quaternion.to_reference(self._untilted(progress), carried)
+        return held + pack(cosine * x - sine * y, sine * x + cosine * y, z)
 
-    def attitude(self, time: Array) -> Array:
-        """The quaternion from the level axes to the body. Only a `Fly` leg tilts."""
-        progress, rate = self._progress(time)
-        north, east, down = unpack(rate * self.level_change)
-        lift = STANDARD_GRAVITY - down
-        tilt = pack(east, -north, 0.0, lift + jnp.sqrt(north**2 + east**2 + lift**2))
-        return quaternion.multiply(self._untilted(progress), quaternion.normalize(tilt))
+
+class Kinematics(NamedTuple):
+    """The body's motion relative to the level axes, with vectors in those axes."""
+
+    velocity: NDArray
+    acceleration: NDArray
+    attitude: "Rotation"
+    angular_rate: NDArray
+
+
+def kinematics(table: Leg, time: NDArray) -> Kinematics:
+    """The motion at each time (s)."""
+    from scipy.spatial.transform import Rotation  # slow to import
+
+    index = np.searchsorted(table.start, time, side="right") - 1
+    leg = Leg(*(column[index] for column in table))
+    x = (time - leg.start) / leg.duration
+    progress = leg.progress(time)[:, None]
+    eased_rate = (leg.eased * 140 * (x * (1 - x)) ** 3 / leg.duration)[:, None]
+    rate_change = (leg.eased * 420 * (x * (1 - x)) ** 2 * (1 - 2 * x) / leg.duration**2)[:, None]
+    rate = eased_rate + (~leg.eased / leg.duration)[:, None]
+
+    turn = np.outer(leg.turn, [0, 0, 1])
+    attitude = Rotation.from_rotvec(progress * turn) * Rotation.from_quat(leg.first_attitude)
+    attitude = attitude * Rotation.from_rotvec(progress * leg.body_rotation)
+    angular_rate = rate * (turn + attitude.apply(leg.body_rotation))
+    carried = attitude.apply(leg.body_velocity + progress * leg.body_change)
+    velocity = leg.level_velocity + progress * leg.level_change + carried
+    acceleration = rate * (leg.level_change + attitude.apply(leg.body_change))
+    acceleration += np.cross(angular_rate, carried)
+
+    # Only a `Fly` leg has an eased change of level velocity, so only it tilts.
+    tilt, tilt_rate = _tilt(eased_rate * leg.level_change, rate_change * leg.level_change)
+    return Kinematics(velocity, acceleration, tilt * attitude, tilt_rate + tilt.apply(angular_rate))
+
+
+def _tilt(acceleration: NDArray, jerk: NDArray) -> tuple["Rotation", NDArray]:
+    """The shortest rotation that lines the thrust up with this acceleration, and its rate."""
+    from scipy.spatial.transform import Rotation
+
+    down = np.array([0.0, 0.0, 1.0])
+    pull = STANDARD_GRAVITY * down - acceleration
+    size = np.linalg.norm(pull, axis=1, keepdims=True)
+    axis = pull / size
+    swing = np.cross(axis, -jerk / size)
+    twist = -swing[:, 2:] / (1 + axis[:, 2:])
+    rotation = Rotation.from_quat(np.hstack([np.cross(down, axis), 1 + axis[:, 2:]]))
+    return rotation, swing + twist * axis
 
 
 def leg_table(scenario: Scenario) -> Leg:
@@ -100,7 +139,7 @@ def _legs(scenario: Scenario) -> Iterator[Leg]:
             return
 
 
-def _leg(segment: Segment, time: float, attitude: "Rotation", velocity: np.ndarray) -> Leg:
+def _leg(segment: Segment, time: float, attitude: "Rotation", velocity: NDArray) -> Leg:
     zero, duration = np.zeros(3), segment.duration
     timing = (time, time + duration, duration, not isinstance(segment, Steady))
     leg = Leg(*timing, attitude.as_quat(), 0.0, zero, velocity, zero, zero, zero)
@@ -123,6 +162,10 @@ def _leg(segment: Segment, time: float, attitude: "Rotation", velocity: np.ndarr
 
 
 def _require_feasible(leg: Leg, attitude: "Rotation", name: str, vehicle: str) -> None:
+    if leg.duration < _SHORTEST_LEG:
+        raise InputError(f"{name} lasts {leg.duration:g} s: make it {_SHORTEST_LEG:g} s or longer.")
+    if abs(leg.turn) + np.abs(leg.body_rotation).sum() > _FASTEST_ROTATION * leg.duration:
+        raise InputError(f"{name} rotates faster than {_FASTEST_ROTATION} rad/s: check its units.")
     if leg.eased and _PEAK_SLOPE * leg.level_change[2] / leg.duration >= STANDARD_GRAVITY:
         raise InputError(f"{name} accelerates downward faster than free fall: lengthen it.")
     if vehicle != "car":

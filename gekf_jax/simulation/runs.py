@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gekf_jax.checks import InputError, require_float64
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
-from gekf_jax.simulation.course import Truth
+from gekf_jax.simulation.perfect import Truth
 from gekf_jax.simulation.scenarios import Scenario
 from gekf_jax.simulation.sensors import ImuErrors, draw_imu_errors, measure_imu, measure_position
 from gekf_jax.simulation.truth import true_motion

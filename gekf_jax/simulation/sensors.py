@@ -1,6 +1,7 @@
 """Sensor errors, one sample at a time. The caller supplies the standard normal draws."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,10 +25,10 @@ class ImuErrors(eqx.Module):
     Each is given as one value or one per body axis.
     """
 
-    gyro_bias: Vector = eqx.field(default=0.0, converter=_per_axis)
-    accel_bias: Vector = eqx.field(default=0.0, converter=_per_axis)
-    gyro_scale: Vector = eqx.field(default=0.0, converter=_per_axis)
-    accel_scale: Vector = eqx.field(default=0.0, converter=_per_axis)
+    gyro_bias: Float[Any, "... 3"] = eqx.field(default=0.0, converter=_per_axis)
+    accel_bias: Float[Any, "... 3"] = eqx.field(default=0.0, converter=_per_axis)
+    gyro_scale: Float[Any, "... 3"] = eqx.field(default=0.0, converter=_per_axis)
+    accel_scale: Float[Any, "... 3"] = eqx.field(default=0.0, converter=_per_axis)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

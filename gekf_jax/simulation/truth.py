@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import NDArray
 
-from gekf_jax.checks import InputError
+from gekf_jax.checks import InputError, require_float64
 from gekf_jax.geometry import earth
-from gekf_jax.records import GnssLog
-from gekf_jax.simulation.course import Course, Progress, Truth, follow
+from gekf_jax.geometry.gravity import gravity_model
+from gekf_jax.records import GnssLog, Trajectory
+from gekf_jax.simulation.course import Course, Progress, follow
+from gekf_jax.simulation.perfect import Truth, observe
 from gekf_jax.simulation.scenarios import GnssSpec, Scenario
+from gekf_jax.simulation.values import choice
 
-_WINDOW = 2048
+_CHUNK = 1024
 # The fastest that north may swing round (rad/s) for the integration to keep its accuracy.
 _MERIDIAN_RATE_LIMIT = 0.2
 
@@ -32,7 +35,7 @@ class TruthWindow(Truth):
 
 
 def truth_windows(
-    scenario: Scenario, size: int = _WINDOW, frame: str = "ned", first: int = 0
+    scenario: Scenario, size: int = 2048, frame: str = "ned", first: int = 0
 ) -> Iterator[TruthWindow]:
     """The truth from sample `first` on, in windows of `size` samples, holding one at a time.
 
@@ -40,12 +43,12 @@ def truth_windows(
     """
     if size < 1:
         raise InputError(f"A window needs a size of at least one sample, not {size}.")
-    course, progress = Course.of(scenario, frame), Progress.at_start()
+    follower = _Follower(scenario, frame)
     last, per_fix = scenario.samples - 1, scenario.imu_rate / scenario.gnss.rate
     for begin in range(first, last + 1, size):
         index = np.arange(begin, begin + size)
         time, valid = np.minimum(index, last) / scenario.imu_rate, index <= last
-        progress, part = _follow(scenario, course, progress, time)
+        part = follower.at(time)
         fix = np.round(index / per_fix)
         has_fix = (np.round(fix * per_fix) == index) & valid
         has_fix &= scenario.gnss.available(fix / scenario.gnss.rate)
@@ -58,40 +61,45 @@ def true_motion(scenario: Scenario, frame: str = "ned") -> Truth:
 
     `frame` only chooses between the paper's two gravity models, if the scenario asks for them.
     """
-    course = Course.of(scenario, frame)
-    at_samples = _at(scenario, course, np.arange(scenario.samples) / scenario.imu_rate)
-    fixes = _at(scenario, course, scenario.fix_times()).gnss
+    at_samples = _Follower(scenario, frame).at(np.arange(scenario.samples) / scenario.imu_rate)
+    fixes = _Follower(scenario, frame).at(scenario.fix_times()).gnss
     gnss = _as_received(fixes, scenario.gnss, scenario.gnss.delay)
     return Truth(at_samples.trajectory, at_samples.imu, gnss)
 
 
-def _at(scenario: Scenario, course: Course, time: NDArray) -> Truth:
-    windows = max(1, math.ceil(len(time) / _WINDOW))
-    padded = np.append(time, np.full(windows * _WINDOW - len(time), time.max(initial=0.0)))
-    progress, parts = Progress.at_start(), []
-    for window in padded.reshape(windows, _WINDOW):
-        progress, part = _follow(scenario, course, progress, window)
-        parts.append(part)
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[: len(time)], *parts)
+class _Follower:
+    """Gives the truth at ever later times, in chunks of one size, which compile once."""
+
+    def __init__(self, scenario: Scenario, frame: str) -> None:
+        require_float64()
+        self.scenario, self.course = scenario, Course.of(scenario)
+        self.gravity = gravity_model(scenario.gravity, choice("frame", frame, "ecef", "ned"))
+        self.progress = Progress(np.zeros(()), np.zeros(5))
+
+    def at(self, time: NDArray) -> Truth:
+        chunks = max(1, math.ceil(len(time) / _CHUNK))
+        padded = np.append(time, np.full(chunks * _CHUNK - len(time), time.max(initial=0.0)))
+        parts = [self._chunk(chunk) for chunk in padded.reshape(chunks, _CHUNK)]
+        return jax.tree.map(lambda *columns: np.concatenate(columns)[: len(time)], *parts)
+
+    def _chunk(self, time: NDArray) -> Truth:
+        self.progress, change = jax.device_get(follow(self.course, self.progress, time))
+        truth = observe(self.course, time, change, self.gravity, self.scenario.gnss.lever_arm)
+        if self.course.follows_north:
+            _require_steerable(truth.trajectory, 1 / self.scenario.imu_rate)
+        return truth
 
 
-def _follow(
-    scenario: Scenario, course: Course, progress: Progress, time: NDArray
-) -> tuple[Progress, Truth]:
-    progress, part = follow(course, progress, time)
-    part = jax.device_get(part)
-    if scenario.level_axes == "ned":
-        path = part.trajectory
-        from_axis = earth.SEMI_MAJOR_AXIS * np.cos(path.geodetic[:, 0])
-        speed = np.hypot(*np.asarray(path.velocity)[:, :2].T)
-        # A sample interval's travel is the margin, or the pole could be crossed unseen.
-        margin = speed * max(1 / _MERIDIAN_RATE_LIMIT, 1 / scenario.imu_rate)
-        if (too_close := ~(margin <= from_axis)).any():
-            raise InputError(
-                f"At {time[too_close.argmax()]:g} s the path is too close to a pole to be steered "
-                'by north. Set level_axes = "wander", which works everywhere.'
-            )
-    return progress, part
+def _require_steerable(path: Trajectory, interval: float) -> None:
+    from_axis = earth.SEMI_MAJOR_AXIS * np.cos(path.geodetic[:, 0])
+    speed = np.hypot(*np.asarray(path.velocity)[:, :2].T)
+    # At least a sample interval's travel, or the pole could be crossed unseen.
+    too_close = speed * max(1 / _MERIDIAN_RATE_LIMIT, interval) > from_axis
+    if too_close.any():
+        raise InputError(
+            f"At {path.time[too_close.argmax()]:g} s the path is too close to a pole to be steered "
+            'by north. Set level_axes = "wander", which works everywhere.'
+        )
 
 
 def _as_received(fixes: GnssLog, receiver: GnssSpec, delay: float) -> GnssLog:
