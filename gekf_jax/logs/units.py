@@ -78,12 +78,22 @@ def parse_unit(text: str) -> Unit:
     return Unit(factor, dimension)
 
 
-def unit_factor(unit: str, like: str) -> float:
-    """The size of `unit` in SI, provided that it measures the same thing as the unit `like`."""
-    found = parse_unit(unit)
-    if found.dimension != parse_unit(like).dimension:
-        raise InputError(f"{unit!r} is the wrong kind of unit: use one like {like!r}.")
-    return found.factor
+def column_unit(text: str, *like: str) -> Unit:
+    """A unit of the same kind as one of `like`. It may be a multiple, as "0.061 mg" for counts."""
+    match = _NUMBER.fullmatch(text)
+    multiple, name = (float(match[1]), match[2]) if match else (1.0, text)
+    if not 0 < abs(multiple) < math.inf:
+        raise InputError(f"{text!r} is not a unit: its factor must be finite and not zero.")
+    unit = _unit_like(name.strip(), *like)
+    return Unit(multiple * unit.factor, unit.dimension)
+
+
+def _unit_like(text: str, *like: str) -> Unit:
+    unit = parse_unit(text)
+    if all(unit.dimension != parse_unit(example).dimension for example in like):
+        examples = " or ".join(map(repr, like))
+        raise InputError(f"{text!r} is the wrong kind of unit: use one like {examples}.")
+    return unit
 
 
 def parse_quantity(value: object, like: str) -> float:
@@ -95,7 +105,7 @@ def parse_quantity(value: object, like: str) -> float:
             raise InputError(f"{value!r} is not a number (with a decimal point) and unit: {cure}.")
         if not match[2].strip():
             raise InputError(f"{value!r} has no unit: {cure}.")
-        number = float(match[1]) * unit_factor(match[2].strip(), like)
+        number = float(match[1]) * _unit_like(match[2].strip(), like).factor
     elif isinstance(value, int | float) and not isinstance(value, bool):
         number = float(value)
     else:

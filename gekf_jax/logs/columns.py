@@ -1,0 +1,214 @@
+"""What a column holds (its role) and in which unit, from its heading or from the configuration."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs.toml_file import suggest
+from gekf_jax.logs.units import parse_unit
+
+Declared = Sequence[str] | Mapping[str, str | int] | None
+
+
+def triple(stem: str, axes: str = "ned") -> tuple[str, ...]:
+    return tuple(f"{stem}_{axis}" for axis in axes)
+
+
+TIME = ("time", "week")
+GYRO, ACCEL = triple("gyro", "xyz"), triple("accel", "xyz")
+POSITION, ATTITUDE = ("lat", "lon", "height"), ("roll", "pitch", "yaw")
+VELOCITY, SIGMA, VELOCITY_SIGMA = triple("vel"), triple("sigma"), triple("sigma_vel")
+IMU = (*TIME, *GYRO, *ACCEL)
+GNSS = (*TIME, *POSITION, *SIGMA, *VELOCITY, "vel_u", *VELOCITY_SIGMA)
+TRAJECTORY = (*TIME, *POSITION, *VELOCITY, "vel_u", *ATTITUDE)
+
+# For each configuration key, examples of the kinds of unit it takes, and the roles it covers.
+UNIT_KINDS = {
+    "time_unit": ("s",),
+    "gyro_unit": ("deg/s", "rad"),
+    "accel_unit": ("m/s^2", "m/s"),
+    "angle_unit": ("deg",),
+    "attitude_unit": ("deg",),
+    "length_unit": ("m",),
+    "velocity_unit": ("m/s",),
+}
+UNIT_KEYS = {
+    role: key
+    for key, covered in {
+        "time_unit": ("time",),
+        "gyro_unit": GYRO,
+        "accel_unit": ACCEL,
+        "angle_unit": ("lat", "lon"),
+        "attitude_unit": (*ATTITUDE, "heading"),
+        "length_unit": ("height", *SIGMA),
+        "velocity_unit": (*VELOCITY, "vel_u", *VELOCITY_SIGMA, "speed"),
+    }.items()
+    for role in covered
+}
+
+
+def _per_axis(role: str, axes: Mapping[str, str], stems: str) -> dict[str, str]:
+    return {
+        f"{role}_{axis}": " ".join(stem + end for stem in stems.split() for end in ends.split())
+        for axis, ends in axes.items()
+    }
+
+
+_XYZ = {axis: axis for axis in "xyz"}
+_NEDU = {"n": "n north", "e": "e east", "d": "d down", "u": "u up"}
+_SIGMA_AXES = {"n": "n north", "e": "e east", "d": "d down u up"}
+# Other people's headings, in lower case and without separators.
+_SYNONYMS = {
+    "time": "t timestamp stamp gpstime gpst utc utctime datetime tow gpstow sow gpssow",
+    "week": "gpsweek",
+    "lat": "latitude",
+    "lon": "longitude long lng",
+    "height": "h ellipsoidalheight ellipsoidheight hae alt altitude baroheight baroaltitude",
+    "roll": "",
+    "pitch": "",
+    "yaw": "heading",
+    "heading": "yaw trueheading",
+    "speed": "velocity vel odometer wheelspeed",
+    **_per_axis("gyro", _XYZ, "g w gyr gyro gyroscope omega angularvelocity deltaangle dtheta"),
+    **_per_axis(
+        "accel",
+        _XYZ,
+        "a f acc accel accelerometer acceleration linearacceleration deltavelocity dvel dv",
+    ),
+    **_per_axis("vel", _NEDU, "v vel velocity"),
+    **_per_axis("sigma", _SIGMA_AXES, "sd std sigma"),
+    **_per_axis("sigma_vel", _SIGMA_AXES, "sdv stdv sigmav sigmavel velsigma"),
+}
+
+
+class Column(NamedTuple):
+    """Where a role stands in the file (from 0), under which heading, and the unit that gives."""
+
+    position: int
+    heading: str
+    unit: str | None
+
+
+def split_heading(heading: str) -> list[tuple[str, str | None]]:
+    """Each way to take a heading as a stem and a unit: "Gyro X (deg/s)", "gyro_x_deg_s"."""
+    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).lower().strip(" \t\"'#%")
+    if bracketed := re.fullmatch(r"(.+?)[\s_]*[(\[](.*)[)\]]", text):
+        return [(re.sub(r"[\W_]", "", bracketed[1]), as_unit(bracketed[2]))]
+    readings: list[tuple[str, str | None]] = [(re.sub(r"[\W_]", "", text), None)]
+    for gap in reversed(list(re.finditer(r"[\s_./,-]+", text[:80]))):
+        if unit := as_unit(text[gap.end() :]):
+            readings.append((re.sub(r"[\W_]", "", text[: gap.start()]), unit))
+    return readings
+
+
+def as_unit(text: str) -> str | None:
+    """The unit that a heading spells as "m/s^2", "m s^-2" or "m_s2", if it is one."""
+    text = text.strip(" ()[]")
+    unit = text if re.search(r"-\d", text) else re.sub(r"[\s_/-]+(per[\s_-]+)?", "/", text)
+    try:
+        parse_unit(unit)
+    except InputError:
+        return None
+    return unit
+
+
+def recognise(heading: str, roles: Sequence[str]) -> tuple[str, str | None, bool] | None:
+    """The role and unit of a heading, and whether it uses our own name for that role."""
+    for stem, unit in split_heading(heading):
+        for role in roles:
+            if (ours := stem == role.replace("_", "")) or stem in _SYNONYMS[role].split():
+                return role, unit, ours
+    return None
+
+
+def check_declared(columns: object, roles: Sequence[str]) -> None:
+    """Refuse a `columns` setting that could not be used on any file."""
+    if isinstance(columns, Mapping):
+        for role, place in columns.items():
+            if role not in roles:
+                raise InputError(f"Unknown column {role!r}. {suggest(role, roles)}")
+            if not (isinstance(place, str) or (type(place) is int and place >= 1)):
+                raise InputError(f"Give {role} a heading, or a column number counted from 1.")
+    elif isinstance(columns, list | tuple) and all(isinstance(name, str) for name in columns):
+        seen = set()
+        for name in (name for name in columns if name not in ("", "-")):
+            if (found := recognise(name, roles)) is None:
+                raise InputError(f'Unknown column {name!r}. {suggest(name, roles)} "-" skips one.')
+            if found[0] in seen:
+                raise InputError(f'{found[0]} is named twice. Write "-" for a column to skip.')
+            seen.add(found[0])
+    else:
+        raise InputError('Give a list of names, or a table such as {time = "t", lat = 2}.')
+
+
+def count_known(headings: Sequence[str], roles: Sequence[str], declared: Declared) -> int:
+    """How much a line looks like the header."""
+    named = declared.values() if isinstance(declared, Mapping) else ()
+    wanted = {_fold(name) for name in named if isinstance(name, str)}
+    return sum(_fold(name) in wanted or recognise(name, roles) is not None for name in headings)
+
+
+def assign(headings: Sequence[str], roles: Sequence[str], declared: Declared) -> dict[str, Column]:
+    """Find the roles among a file's headings, which are empty strings if it has no header."""
+    if isinstance(declared, Sequence):
+        if len(declared) != len(headings):
+            raise InputError(
+                f"the rows have {len(headings)} fields, but the format has {len(declared)} columns."
+                ' List every column in `columns`, with "-" for one to skip.'
+            )
+        listed = _by_heading(declared, roles)
+        return {
+            role: column._replace(unit=column.unit or _unit_in(headings[column.position]))
+            for role, column in listed.items()
+        }
+    chosen = {role: _locate(role, place, headings) for role, place in (declared or {}).items()}
+    taken = {column.position for column in chosen.values()}
+    others = ["" if position in taken else name for position, name in enumerate(headings)]
+    found = _by_heading(others, [role for role in roles if role not in chosen])
+    return found | {role: column for role, column in chosen.items() if role in roles}
+
+
+def _by_heading(headings: Sequence[str], roles: Sequence[str]) -> dict[str, Column]:
+    candidates: dict[str, list[tuple[tuple[bool, bool], Column]]] = {}
+    for position, heading in enumerate(headings):
+        if found := recognise(heading, roles):
+            role, unit, ours = found
+            rank = (unit is not None, ours)
+            candidates.setdefault(role, []).append((rank, Column(position, heading, unit)))
+    columns = {}
+    for role, ranked in candidates.items():
+        top = max(rank for rank, _ in ranked)
+        columns[role], *rivals = (column for rank, column in ranked if rank == top)
+        if rivals:
+            first = columns[role]
+            raise InputError(
+                f"both {first.heading!r} and {rivals[0].heading!r} could be the {role} column. "
+                f"Choose one, as in columns = {{{role} = {first.position + 1}}}."
+            )
+    return columns
+
+
+def _locate(role: str, place: str | int, headings: Sequence[str]) -> Column:
+    if isinstance(place, int):
+        if place > len(headings):
+            raise InputError(f"there is no column {place} for {role}: rows have {len(headings)}.")
+        position = place - 1
+    else:
+        matches = [index for index, name in enumerate(headings) if _fold(name) == _fold(place)]
+        if len(matches) != 1:
+            problem = "several columns are" if matches else "no column is"
+            cure = suggest(place, headings) if any(headings) and not matches else "Give a number."
+            raise InputError(f"{problem} headed {place!r}, which `columns` asks for. {cure}")
+        position = matches[0]
+    return Column(position, headings[position] or role, _unit_in(headings[position]))
+
+
+def _unit_in(heading: str) -> str | None:
+    """The longest unit that a heading of any name ends in."""
+    return split_heading(heading)[-1][1]
+
+
+def _fold(heading: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", heading).lower().strip(" #%").split())

@@ -1,0 +1,149 @@
+"""The keys that say how to read a log. Each is optional where the file itself says enough."""
+
+import re
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+import pydantic
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs import columns as roles
+from gekf_jax.logs.toml_file import Settings
+from gekf_jax.logs.units import Length, Seconds, column_unit
+
+TimeBase = Literal["gps-week", "gps-1980", "gps-1970", "utc-day", "utc-1970"]
+
+_DIRECTIONS = {
+    "forward": (1, 0, 0),
+    "back": (-1, 0, 0),
+    "right": (0, 1, 0),
+    "left": (0, -1, 0),
+    "down": (0, 0, 1),
+    "up": (0, 0, -1),
+}
+_DIRECTION_NAMES = {"front": "forward", "backward": "back"} | {
+    spelling: name for name in _DIRECTIONS for spelling in (name, name[0])
+}
+
+
+def axes_matrix(axes: str) -> np.ndarray:
+    """The matrix from axes such as "back-right-up", or "BRU", to forward-right-down."""
+    words = list(axes.lower()) if len(axes) == 3 else re.findall("[a-z]+", axes.lower())
+    if len(words) != 3 or not all(word in _DIRECTION_NAMES for word in words):
+        raise InputError(
+            f"{axes!r} does not say where x, y and z point. Join three of "
+            f'{", ".join(_DIRECTIONS)}, as in "forward-left-up".'
+        )
+    matrix = np.array([_DIRECTIONS[_DIRECTION_NAMES[word]] for word in words], dtype=float).T
+    handedness = round(np.linalg.det(matrix))
+    if handedness == 0:
+        raise InputError(f"{axes!r} names one line twice. Give three perpendicular directions.")
+    if handedness < 0:
+        raise InputError(
+            f"{axes!r} is left-handed, and an IMU's axes are right-handed. One direction is "
+            "reversed or two are swapped: check the data sheet."
+        )
+    return matrix
+
+
+def _unit_of(*like: str) -> pydantic.AfterValidator:
+    def check(text: str | None) -> str | None:
+        if text is not None:
+            column_unit(text, *like)
+        return text
+
+    return pydantic.AfterValidator(check)
+
+
+class TableFormat(Settings):
+    """What every log has in common.
+
+    Attributes:
+        format: the kind of file; by default it is recognised from the contents.
+        columns: every column's name in order, with "-" for one to skip; or a table from names
+            to the file's own headings or column numbers, counted from 1.
+        delimiter: the character between fields; " " is any run of blanks.
+        decimal: the decimal mark.
+        time_unit: the unit of numeric time stamps.
+        time_base: what to convert dated stamps to: a clock, and the moment it counts from.
+        time_offset: added to every stamp, last of all.
+    """
+
+    roles_read: ClassVar[tuple[str, ...]] = ()
+
+    format: str | None = None
+    columns: tuple[str, ...] | dict[str, str | int] | None = None
+    delimiter: Annotated[str, pydantic.Field(pattern=r'^[^\w".+\-\n]$')] | None = None
+    decimal: Literal[".", ","] | None = None
+    time_unit: Annotated[str | None, _unit_of("s")] = None
+    time_base: TimeBase | None = None
+    time_offset: Seconds | None = None
+
+    @pydantic.field_validator("columns", mode="before")
+    @classmethod
+    def _check_columns(cls, columns: object) -> object:
+        if columns is not None:
+            roles.check_declared(columns, cls.roles_read)
+        return columns
+
+
+class ImuFormat(TableFormat):
+    """How to read an IMU log.
+
+    Attributes:
+        gyro_unit: of a rate ("deg/s"), or of an angle ("rad") if the rows hold increments.
+        accel_unit: of an acceleration ("g"), or of a speed ("m/s") if the rows hold increments.
+        axes: where the file's x, y and z point; by default "forward-right-down".
+    """
+
+    roles_read = roles.IMU
+
+    format: Literal["table", "kf-gins"] | None = None
+    gyro_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["gyro_unit"])] = None
+    accel_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["accel_unit"])] = None
+    axes: str | None = None
+
+    @pydantic.field_validator("axes")
+    @classmethod
+    def _check_axes(cls, axes: str | None) -> str | None:
+        if axes is not None:
+            axes_matrix(axes)
+        return axes
+
+
+class _PositionFormat(TableFormat):
+    format: Literal["table", "kf-gins", "rtklib", "nmea"] | None = None
+    angle_unit: Annotated[str | None, _unit_of("deg")] = None
+    length_unit: Annotated[str | None, _unit_of("m")] = None
+    velocity_unit: Annotated[str | None, _unit_of("m/s")] = None
+    height_offset: Length | None = None
+
+
+class GnssFormat(_PositionFormat):
+    """How to read GNSS fixes.
+
+    Attributes:
+        angle_unit: of latitude and longitude.
+        length_unit: of the height and the position's sigmas.
+        velocity_unit: of the velocity and its sigmas.
+        height_offset: added to every height; for heights above sea level, the geoid separation.
+    """
+
+    roles_read = roles.GNSS
+
+
+class TrajectoryFormat(_PositionFormat):
+    """How to read a reference: `GnssFormat`'s keys, and the unit of roll, pitch and yaw."""
+
+    roles_read = roles.TRAJECTORY
+
+    attitude_unit: Annotated[str | None, _unit_of("deg")] = None
+
+
+class ScalarFormat(TableFormat):
+    """How to read a log of speeds, heights or headings, whose values are in `unit`."""
+
+    roles_read = (*roles.TIME, "speed", "height", "heading")
+
+    format: Literal["table"] | None = None
+    unit: Annotated[str | None, _unit_of("m/s", "m", "deg")] = None

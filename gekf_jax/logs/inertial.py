@@ -1,0 +1,124 @@
+"""IMU samples: increments turned into rates, and checks that the units and axes are believable."""
+
+import itertools
+
+import numpy as np
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs.rows import Rows
+from gekf_jax.logs.stamps import GAP_STEPS, usual_step
+from gekf_jax.specs import STANDARD_GRAVITY
+
+_FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate
+_BRISK_TURN, _BRISK_TILT = 4.0, 0.6  # rad/s, kept up for a second
+_SAMPLES_JUDGED = 50_000
+
+
+def increment_spans(time: np.ndarray, delta_velocity: np.ndarray) -> np.ndarray:
+    """How long each increment took to gather.
+
+    That is the step between stamps, unless the stamps jitter about a steady sensor clock or rows
+    were lost. Gravity tells which, as it makes a velocity increment grow with its span.
+    """
+    steps, usual = np.diff(time, prepend=np.nan), usual_step(time)
+    steps[0] = steps[1]
+    size = np.linalg.norm(delta_velocity, axis=1)
+    long = steps > 1.75 * usual
+    # A long step with a short one beside it is a late stamp, not a lost row.
+    long &= steps + np.minimum(np.roll(steps, 1), np.roll(steps, -1)) > 2.5 * usual
+    steady = np.full_like(steps, steps[~long].mean())
+    roughness = [np.abs(np.diff((size / span)[~long])).sum() for span in (steps, steady)]
+    spans = steps if roughness[0] <= roughness[1] else steady
+    gathered = size > np.median(size) * np.sqrt(steps / usual)
+    return np.where(long, np.where(gathered, steps, steady), spans)
+
+
+def increments_to_rates(time: np.ndarray, spans: np.ndarray, increments: np.ndarray) -> np.ndarray:
+    """Rates at the stamps, from the increments over the intervals that end at them."""
+    rates = increments / spans[:, None]
+    gaps = np.flatnonzero(np.diff(time) > GAP_STEPS * usual_step(time)) + 1
+    for start, end in itertools.pairwise([0, *gaps, len(time)]):
+        if end - start >= 3:
+            rates[start:end] = _rates_at_ends(spans[start + 1 : end, None], rates[start + 1 : end])
+    return rates
+
+
+def _rates_at_ends(spans: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Values at the n + 1 ends of n intervals from the means over them.
+
+    Fourth order for even spans. For any spans, the trapezoidal integral of the result keeps the
+    sum of the increments, apart from a term at each end.
+    """
+    pairs = spans[:-1] + spans[1:]
+    inner = (means[:-1] * spans[:-1] + means[1:] * spans[1:]) / pairs
+    rates = np.vstack([2 * means[0] - inner[0], inner, 2 * means[-1] - inner[-1]])
+    rates[1:-1] -= np.diff(spans * np.diff(rates, axis=0), axis=0) / (3 * pairs)
+    return rates
+
+
+def window_means(time: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The mean of the rows between each pair of edges; NaN where there is none."""
+    rows = np.searchsorted(time, edges)
+    sums = np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])[rows]
+    counts = np.diff(rows)[:, None]
+    return np.diff(sums, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+def check_accelerometer(rows: Rows, accel: np.ndarray) -> None:
+    """On average a vehicle's specific force is 1 g, upward."""
+    accel = accel[:: len(accel) // _SAMPLES_JUDGED + 1]
+    size = float(np.median(np.linalg.norm(accel, axis=1)))
+    ratio, step = size / STANDARD_GRAVITY, usual_step(rows.columns["time"])
+    finding = f"the specific force is typically {size:.4g} m/s², where gravity alone gives 9.8"
+    suspects = {
+        'The values look like g: set accel_unit = "g"': 1 / STANDARD_GRAVITY,
+        'The values look like m/s², not g: set accel_unit = "m/s^2"': STANDARD_GRAVITY,
+        'The values look like mg: set accel_unit = "mg"': 1000 / STANDARD_GRAVITY,
+        'The values look like ft/s²: set accel_unit = "ft/s^2"': 1 / 0.3048,
+    }
+    if "accel_x" in rows.increments:
+        suspects['The values look like rates: set accel_unit = "m/s^2"'] = 1 / step
+    else:
+        suspects['The values look like increments: set accel_unit = "m/s", gyro_unit = "rad"'] = (
+            step
+        )
+    if not 0.6 < ratio < 2:
+        direction = np.linalg.norm(np.median(accel, axis=0)) > size / 2  # noise alone has none
+        cures = [cure for cure, factor in suspects.items() if 0.85 < ratio / factor < 1.2]
+        if cures and direction:
+            raise InputError(f"{rows.path}: {finding}. {'. Or: '.join(cures)}.")
+        rows.warn(f"{finding}. Check accel_unit, and that the logger has not removed gravity.")
+    elif (down := np.median(accel[:, 2]) / size) > 0.5:
+        rows.warn(
+            "the IMU looks upside down: with z down, it reads −9.8 m/s² at rest, not +9.8. "
+            'Set `axes` to where x, y and z point, such as "forward-left-up".'
+        )
+    elif down > -0.3:
+        rows.warn(
+            "the IMU looks to be on its side: gravity is not along z. "
+            'Set `axes` to where x, y and z point, such as "forward-up-right".'
+        )
+
+
+def check_gyro(rows: Rows, gyro: np.ndarray, accel: np.ndarray, *, unit_given: bool) -> None:
+    """Degrees taken for radians show as wild spinning, or as tilting that gravity does not see."""
+    cure = 'The values look like deg/s: if so, set gyro_unit = "deg/s"'
+    if "gyro_x" in rows.increments:
+        cure = cure.replace("deg/s", "deg")
+    size = np.linalg.norm(gyro[:: len(gyro) // _SAMPLES_JUDGED + 1], axis=1)
+    if (peak := np.quantile(size, 0.99)) > _FULL_SCALE and not unit_given:
+        raise InputError(
+            f"{rows.path}: angular rates reach {peak:.4g} rad/s, beyond most gyros. {cure}; "
+            'if they are right, confirm it with gyro_unit = "rad/s".'
+        )
+    time = rows.columns["time"]
+    edges = np.append(time[:: max(1, round(min(1 / usual_step(time), len(time))))], np.inf)
+    rate, force = window_means(time, gyro, edges), window_means(time, accel, edges)
+    up = force / np.maximum(np.linalg.norm(force, axis=1, keepdims=True), 1e-9)
+    turn = np.quantile(np.linalg.norm(rate, axis=1), 0.97)
+    tilt = np.median(np.linalg.norm(np.cross(rate, up), axis=1))
+    seen = np.median(np.linalg.norm(np.diff(up, axis=0), axis=1)) if len(up) > 1 else np.inf
+    if turn > _BRISK_TURN or peak > _FULL_SCALE:
+        rows.warn(f"the IMU turns at {max(turn, peak):.3g} rad/s. {cure}.")
+    elif tilt > _BRISK_TILT and seen < tilt / 20:
+        rows.warn(f"the gyros tilt at {tilt:.3g} rad/s while gravity stays put. {cure}.")

@@ -1,0 +1,160 @@
+"""NMEA 0183: position from GGA, date and ground velocity from RMC, sigmas from GST."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from pynmeagps import calc_checksum
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs.columns import POSITION, SIGMA
+from gekf_jax.logs.rows import DAY, Rows, count, require_row_limit
+
+# Anywhere in a line: loggers put their own stamps first, and receivers mix in binary messages.
+_SENTENCE = re.compile(
+    rb"\$([A-OQ-Z][A-Z](GGA|RMC|GST),[^$*\n\"]*)(?:\*([0-9A-F]{2}))?", re.IGNORECASE
+)
+_KNOT = 1852 / 3600
+_LENGTH_UNITS = {"M": 1.0, "": 1.0, "F": 0.3048}
+_NO_FIX = ("", "0", "6", "7")  # none, dead reckoning, typed in
+_AT_REST = 0.1  # m/s; receivers leave the course empty when they barely move
+
+Fields = dict[str, float]
+
+
+def looks_like_nmea(text: bytes) -> bool:
+    return re.search(rb"\$(G[A-Z]{4}|[A-Z]{2}GGA),", text[:100_000], re.IGNORECASE) is not None
+
+
+def read_nmea(path: Path, text: bytes) -> Rows:
+    require_row_limit(path, text.count(b"\n"))
+    epochs, damaged = _read_epochs(text)
+    if not any("lat" in epoch for epoch in epochs):
+        cause = f"line {damaged[0]} is damaged or has a wrong checksum, and " if damaged else ""
+        raise InputError(
+            f"{path}: {cause}no GGA sentence has a fix. Only GGA gives the height: "
+            "have the receiver send it, and log it unchanged."
+        )
+    names = {name for epoch in epochs for name in epoch}
+    columns = {name: np.array([epoch.get(name, np.nan) for epoch in epochs]) for name in names}
+    rows = Rows(path, columns.pop("line").astype(int), columns, clock="utc")
+    if damaged:
+        rows.warnings.append(
+            f"{path}, line {damaged[0]}{' and later' * (len(damaged) > 1)}: skipped "
+            f"{count(len(damaged), 'sentence')} cut short, malformed or with a wrong checksum."
+        )
+    if "midnight" in columns:
+        columns["time"], rows.epoch = _add_dates(columns["time"], columns.pop("midnight")), 0.0
+    rows.select(np.isfinite(columns["has_gga"]))
+    rows.drop(np.isnan(rows.columns["lat"]), "without a satellite fix (GGA quality 0, 6 or 7)")
+    separation = rows.columns["separation"]
+    known = np.flatnonzero(np.isfinite(separation))
+    if len(known):
+        separation = np.interp(np.arange(len(separation)), known, separation[known])
+        rows.columns["height"] = rows.columns["height"] + separation
+    else:
+        rows.height_doubt = "GGA gives no geoid separation, so the file holds"
+    if "vel_n" in rows.columns:
+        rows.columns["vel_d"] = np.full(len(rows.lines), np.nan)
+    return rows
+
+
+def _sentences(text: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
+    line, position = 1, 0
+    for match in _SENTENCE.finditer(text):
+        line += text.count(b"\n", position, match.start())
+        position = match.start()
+        yield line, match
+
+
+def _read_epochs(text: bytes) -> tuple[list[Fields], list[int]]:
+    """The sentences merged by time of day, and the lines of those that cannot be trusted."""
+    uses_checksums = any(match[3] for _, match in _sentences(text[:100_000]))
+    parsers = {b"GGA": _gga, b"RMC": _rmc, b"GST": _gst}
+    epochs: list[Fields] = []
+    damaged = []
+    for line, match in _sentences(text):
+        body = match[1].decode(errors="replace")
+        if uses_checksums and (match[3] or b"").decode().upper() != calc_checksum(body):
+            damaged.append(line)
+            continue
+        fields = [field.strip() for field in body.upper().split(",")]
+        if not fields[1]:
+            continue  # the receiver does not know the time yet
+        try:
+            time, values = _time_of_day(fields[1]), parsers[match[2].upper()](fields)
+        except (ValueError, LookupError):
+            damaged.append(line)
+            continue
+        # A sentence may trail its fix by an epoch or two.
+        epoch = next((epoch for epoch in epochs[:-4:-1] if epoch["time"] == time), None)
+        if epoch is None or ("lat" in epoch and "has_gga" in values):
+            epochs.append(epoch := {"time": time, "line": line})
+        epoch |= values | ({"line": line} if "has_gga" in values else {})
+    return epochs, damaged
+
+
+def _gga(fields: list[str]) -> Fields:
+    if fields[6] in _NO_FIX:
+        return {"has_gga": 1.0}
+    position = (
+        _angle(fields[2]) * {"N": 1, "S": -1}[fields[3]],
+        _angle(fields[4]) * {"E": 1, "W": -1}[fields[5]],
+        _number(fields[9]) * _LENGTH_UNITS[fields[10]],
+    )
+    separation = _number(fields[11]) * _LENGTH_UNITS[fields[12]]
+    return dict(zip(POSITION, position, strict=True)) | {"separation": separation, "has_gga": 1.0}
+
+
+def _rmc(fields: list[str]) -> Fields:
+    # Before its first fix a receiver may send a made-up date.
+    if fields[2] != "A":
+        return {}
+    values = {}
+    if fields[9]:
+        day, month, year = (int(fields[9][index : index + 2]) for index in (0, 2, 4))
+        if len(fields[9]) != 6:
+            raise ValueError(fields[9])
+        century = 1900 if year >= 80 else 2000
+        midnight = datetime.datetime(century + year, month, day, tzinfo=datetime.UTC)
+        values["midnight"] = midnight.timestamp()
+    speed, course = _number(fields[7]) * _KNOT, math.radians(_number(fields[8]))
+    if math.isnan(course) and speed < _AT_REST:
+        speed, course = 0.0, 0.0
+    if "".join(fields[12:13]) not in ("E", "M", "N"):
+        values |= {"vel_n": speed * math.cos(course), "vel_e": speed * math.sin(course)}
+    return values
+
+
+def _gst(fields: list[str]) -> Fields:
+    return dict(zip(SIGMA, map(_number, fields[6:9]), strict=True))
+
+
+def _number(field: str) -> float:
+    if field and not math.isfinite(float(field)):
+        raise ValueError(field)
+    return float(field or "nan")
+
+
+def _angle(field: str) -> float:
+    """Radians from degrees and minutes run together, as dddmm.mmmm."""
+    degrees, minutes = divmod(_number(field), 100)
+    if not (degrees >= 0 and minutes <= 60):
+        raise ValueError(field)
+    return math.radians(degrees + minutes / 60)
+
+
+def _time_of_day(field: str) -> float:
+    if not re.fullmatch(r"([01]\d|2[0-3])[0-5]\d[0-6]\d(\.\d*)?", field):
+        raise ValueError(field)
+    return 3600 * int(field[:2]) + 60 * int(field[2:4]) + float(field[4:])
+
+
+def _add_dates(time: np.ndarray, midnight: np.ndarray) -> np.ndarray:
+    """Seconds since 1970. An epoch with no date takes the day that puts it nearest one with."""
+    dated = np.flatnonzero(np.isfinite(midnight))
+    neighbour = dated[np.maximum(np.searchsorted(dated, np.arange(len(time)), "right") - 1, 0)]
+    return midnight[neighbour] + DAY * np.round((time[neighbour] - time) / DAY) + time

@@ -1,0 +1,90 @@
+"""What every parser hands over: columns by role, the line of each row, and what was amiss."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from gekf_jax.checks import InputError
+
+MAX_BYTES = 2_000_000_000
+MAX_ROWS = 20_000_000
+WEEK, DAY = 604_800.0, 86_400.0
+GPS_EPOCH = 315_964_800.0  # 6 January 1980, in seconds since 1970
+
+Clock = Literal["gps", "utc"]
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def require_row_limit(path: Path, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"{path}: {rows:,} rows are past the limit of {MAX_ROWS:,}. Split it.")
+
+
+@dataclasses.dataclass
+class Rows:
+    """A log on its way from a file to a record.
+
+    Attributes:
+        lines: where each row stands in the file, counted from 1.
+        columns: by role; in SI once the parser returns.
+        increments: the roles that hold a change over each interval, not a rate.
+        epoch: when the time column is zero, in seconds since 1970, if the file tells.
+        clock: the time system, if the file tells.
+        height_doubt: why the heights may be above sea level rather than the ellipsoid.
+    """
+
+    path: Path
+    lines: np.ndarray
+    columns: dict[str, np.ndarray]
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    increments: set[str] = dataclasses.field(default_factory=set)
+    epoch: float | None = None
+    clock: Clock | None = None
+    height_doubt: str = ""
+    line_word: str = "line"
+
+    def place(self, row: int) -> str:
+        return f"{self.path}, {self.line_word} {self.lines[row]}"
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(f"{self.path}: {message}")
+
+    def warn_rows(self, affected: np.ndarray, message: str) -> None:
+        """Warn of the rows in a mask, if any. Their count takes the place of {} in `message`."""
+        if affected.any():
+            total = int(affected.sum())
+            first = int(np.flatnonzero(affected)[self.lines[affected].argmin()])
+            text = message.replace("{}", count(total, "row"), 1)
+            self.warnings.append(f"{self.place(first)}{' and later' * (total > 1)}: {text}")
+
+    def select(self, rows: np.ndarray) -> None:
+        self.lines = self.lines[rows]
+        self.columns = {role: values[rows] for role, values in self.columns.items()}
+
+    def drop(self, unwanted: np.ndarray, reason: str) -> None:
+        """Skip the rows in a mask, with a warning; `reason` follows the words "3 rows"."""
+        if len(unwanted) and unwanted.all():
+            raise InputError(f"{self.place(0)}: nothing is left after skipping the rows {reason}.")
+        if unwanted.any():
+            self.warn_rows(unwanted, f"skipped {{}} {reason}.")
+            self.select(~unwanted)
+
+    def stack(self, roles: Sequence[str]) -> np.ndarray:
+        """Several roles side by side, with NaN for one that the file lacks."""
+        absent = np.full(len(self.lines), np.nan)
+        return np.column_stack([self.columns.get(role, absent) for role in roles])
+
+    def count_from_first_week(self) -> None:
+        """Fold a column of GPS weeks into the time column, which holds seconds of week."""
+        week, time = self.columns.pop("week"), self.columns["time"]
+        known = np.isfinite(week + time)
+        if known.any() and np.median(time[known]) < 2 * WEEK and self.epoch is None:
+            first = float(np.quantile(week[known][:5], 0.5, method="lower"))
+            self.columns["time"] = time + (week - first) * WEEK
+            self.epoch, self.clock = GPS_EPOCH + first * WEEK, self.clock or "gps"

@@ -1,0 +1,143 @@
+"""A log's time stamps: made continuous, cleaned, sorted and moved to the wanted time base."""
+
+import datetime
+
+import numpy as np
+from pynmeagps import leapsecond
+from scipy.ndimage import median_filter
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs.formats import TableFormat, TimeBase
+from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK, Rows, count
+
+# In usual steps between rows.
+GAP_STEPS, _WILD_STEPS, _STRAY_STEPS = 5, 20, 50
+# Seconds of the week or the day, and 32-bit counters of microseconds or milliseconds.
+_PERIODS = (WEEK, DAY, 2**32 / 1e6, 2**32 / 1e3)
+_WINDOW = 11
+_MOST_STRAYS = 5
+
+
+def usual_step(time: np.ndarray) -> float:
+    """The median step between distinct stamps, in any order; NaN if there is none."""
+    steps = np.diff(np.sort(time))
+    return float(np.median(steps[steps > 0])) if steps.any() else np.nan
+
+
+def clean_stamps(rows: Rows, format: TableFormat) -> None:
+    """Leave `rows` with strictly increasing stamps, losing only the rows at fault."""
+    rows.drop(~np.isfinite(rows.columns["time"]), "with no time stamp")
+    if (np.diff(rows.columns["time"]) < 0).any():
+        _undo_rollover(rows)
+        rows.drop(_out_of_place(rows.columns["time"]), "with a wild time stamp")
+    rows.drop(_strays(rows.columns["time"]), "with a wild time stamp, far from all the others")
+    _sort(rows)
+    shift = _shift_to(format.time_base, rows) if format.time_base else 0.0
+    rows.columns["time"] = rows.columns["time"] + (shift + (format.time_offset or 0.0))
+    _warn_of_gaps(rows)
+
+
+def leap_seconds(since_1970: float) -> int:
+    """How far GPS time is ahead of UTC."""
+    moment = datetime.datetime.fromtimestamp(np.clip(since_1970, GPS_EPOCH, 1e10), datetime.UTC)
+    return leapsecond(moment)
+
+
+def _undo_rollover(rows: Rows) -> None:
+    time = rows.columns["time"]
+    trend = median_filter(time, _WINDOW, mode="nearest")
+    for period in _PERIODS:
+        margin = min(period / 50, 3600)
+        wraps = (trend[:-1] > period - margin) & (trend[:-1] <= period + 1) & (trend[1:] < margin)
+        if wraps.any():
+            expected = trend + period * np.concatenate([[0], np.cumsum(wraps)])
+            turns = np.round((expected - time) / period) * (time <= period + 1)
+            rows.columns["time"] = time + period * turns
+            return
+
+
+def _out_of_place(time: np.ndarray) -> np.ndarray:
+    """Stamps far from those of the rows around them, so that sorting would misplace their data."""
+    reach = _WILD_STEPS * usual_step(time)
+    disordered = (time < np.maximum.accumulate(time)) | (
+        time > np.minimum.accumulate(time[::-1])[::-1]
+    )
+    far = disordered & (np.abs(time - median_filter(time, _WINDOW, mode="mirror")) > reach)
+    # Beside a gap, a wild stamp pulls the median away from sound rows too.
+    close = np.abs(np.diff(time)) <= reach
+    vouched = np.append(close & ~far[1:], False) | np.append(False, close & ~far[:-1])
+    shuffled = far.sum() > max(_MOST_STRAYS, len(time) / 4)
+    return far & ~vouched & ~shuffled
+
+
+def _strays(time: np.ndarray) -> np.ndarray:
+    """A few stamps well before or after the log, or any number a day or more from most of it."""
+    ordered = np.sort(time)
+    steps = np.diff(ordered)
+    breaks = np.flatnonzero(steps > _STRAY_STEPS * usual_step(time))
+    few, middle = min(_MOST_STRAYS, len(time) // 4), len(time) // 2
+    outlying = (np.minimum(breaks + 1, len(steps) - breaks) <= few) | (steps[breaks] >= DAY)
+    breaks = breaks[outlying]
+    first = ordered[max(breaks[breaks < middle], default=-1) + 1]
+    last = ordered[min(breaks[breaks >= middle], default=-1)]
+    return (time < first) | (time > last)
+
+
+def _sort(rows: Rows) -> None:
+    backward = np.append(False, np.diff(rows.columns["time"]) < 0)
+    if not backward.any() and np.diff(rows.columns["time"]).all():
+        return
+    rows.warn_rows(backward, "sorted {} out of time order.")
+    restart = rows.place(int(np.diff(rows.columns["time"]).argmin()) + 1)
+    order = np.argsort(rows.columns["time"], kind="stable")
+    rows.select(order)
+    repeated = np.append(False, np.diff(rows.columns["time"]) == 0)
+    copied = repeated.copy()
+    for values in rows.columns.values():
+        copied[1:] &= (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    # Rows that were only swapped sort into long runs. Two passes over the same times interleave.
+    if (np.diff(order[~copied]) < 0).sum() > 2 * backward.sum() + _WILD_STEPS:
+        raise InputError(
+            f"{restart}: the clock starts again, so two recordings cover the same times. "
+            "Split the file at this line."
+        )
+    if (clashes := repeated & ~copied).sum() > max(_WILD_STEPS, len(order) / 3):
+        raise InputError(
+            f"{rows.place(int(clashes.argmax()))}: {clashes.sum():,} of {len(order):,} rows repeat "
+            "a time stamp with other values. Export the stamps with more digits, one sensor a file."
+        )
+    rows.drop(repeated, "with a repeated time stamp")
+
+
+def _shift_to(base: TimeBase, rows: Rows) -> float:
+    clock, origin = base.split("-")
+    if rows.epoch is None:
+        if origin == "day" and rows.clock == "utc":
+            return 0.0
+        raise InputError(
+            f'{rows.path}: time_base = "{base}" converts dated stamps, and these have no date or '
+            "GPS week. Remove it, and use time_offset to shift them."
+        )
+    shift = rows.epoch
+    if rows.clock not in (None, clock):
+        shift += leap_seconds(shift + rows.columns["time"][0]) * (1 if clock == "gps" else -1)
+    start = shift + rows.columns["time"][0]
+    zero = {
+        "1970": 0.0,
+        "1980": GPS_EPOCH,
+        "week": GPS_EPOCH + (start - GPS_EPOCH) // WEEK * WEEK,
+        "day": start // DAY * DAY,
+    }
+    return shift - zero[origin]
+
+
+def _warn_of_gaps(rows: Rows) -> None:
+    time = rows.columns["time"]
+    steps, usual = np.diff(time), usual_step(time)
+    if gaps := int((steps > GAP_STEPS * usual).sum()):
+        row = int(steps.argmax())
+        rows.warnings.append(
+            f"{rows.place(row + 1)}: a gap of {steps[row]:.4g} s, {time[row] - time[0]:.1f} s into "
+            f"the log, where rows are usually {usual:.3g} s apart"
+            + (f" (the longest of {count(gaps, 'gap')})." if gaps > 1 else ".")
+        )
