@@ -12,6 +12,7 @@ from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.geometry.gravity import Gravity, gravity_model
 from gekf_jax.ins.dynamics import EcefDynamics, NedDynamics
+from gekf_jax.ins.invariant import InvariantError
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state, require_frame
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -19,6 +20,7 @@ ERROR_DEFINITIONS: dict[str, Callable[[], ErrorDefinition]] = {
     "gekf": GeometricError,
     "mekf": MultiplicativeError,
     "mekf-reset": lambda: MultiplicativeError(reset=True),
+    "invariant": InvariantError,
 }
 
 
