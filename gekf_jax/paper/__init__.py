@@ -1,0 +1,1 @@
+"""The paper itself: its closed forms, its misprints and its simulation study."""
