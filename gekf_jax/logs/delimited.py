@@ -18,13 +18,20 @@ _MOST_DAMAGED = 0.05
 
 
 def has_clock_times(layout: Layout, columns: Mapping[str, Column]) -> bool:
-    return bool(_first_stamp(layout, columns))
+    """Whether the time column holds times of day, which need no unit, rather than numbers."""
+    column = [cell for cell in _sample_of(layout, columns["time"]) if cell]
+    if column and not any(map(cells.is_value, column)):
+        raise InputError(
+            f"cannot read {column[0][:40]!r} in column {columns['time'].heading!r} as a time. "
+            "Write a plain number, or a date with the year first, as in 2025-07-08 19:34:18.5."
+        )
+    return bool(_example_stamp(layout, columns))
 
 
 def read_rows(path: Path, text: bytes, layout: Layout, columns: Mapping[str, Column]) -> Rows:
     """The numbers in `columns`, still in the file's units."""
     require_row_limit(path, text.count(b"\n") - layout.start)
-    stamp = _first_stamp(layout, columns)
+    stamp = _example_stamp(layout, columns)
     dated, zoned = cells.describe_stamp(stamp)
     frames = []
     for lines in _chunks(text, layout):
@@ -75,10 +82,13 @@ def read_rows(path: Path, text: bytes, layout: Layout, columns: Mapping[str, Col
     return rows
 
 
-def _first_stamp(layout: Layout, columns: Mapping[str, Column]) -> str:
+def _sample_of(layout: Layout, column: Column) -> list[str]:
+    return [row[column.position] for row in layout.sample if column.position < len(row)]
+
+
+def _example_stamp(layout: Layout, columns: Mapping[str, Column]) -> str:
     """An example from the time column, if that holds times of day rather than numbers."""
-    position = columns["time"].position
-    column = [row[position] for row in layout.sample if position < len(row)]
+    column = _sample_of(layout, columns["time"])
     stamps = [cell for cell in column if cells.is_stamp(cell)]
     return stamps[len(stamps) // 2] if 2 * len(stamps) > len(column) else ""
 
@@ -117,9 +127,11 @@ def _split(lines: pl.Series, layout: Layout) -> pl.Series:
 def _is_ragged(fields: pl.Series, layout: Layout, columns: Mapping[str, Column]) -> pl.Series:
     """Whether a line has too few or too many fields for those we read to be trusted."""
     width, found = len(layout.headings), fields.list.len()
-    # With a real delimiter, a field is whole if another follows it.
-    last_read = max(column.position for column in columns.values())
-    ragged = found < (width if layout.delimiter == BLANKS else min(width, last_read + 2))
+    # Some programs leave out the empty cells at the end of a row, but then they do it often.
+    short = sum(len(row) < width for row in layout.sample)
+    habit = layout.delimiter != BLANKS and short > min(10, len(layout.sample) / 2)
+    needed = max(column.position for column in columns.values()) + 1
+    ragged = found < (needed if habit else width)
     if (found > width).any():
         ragged |= fields.list.slice(width).list.join("").str.contains(r'[^\s"]')
     return ragged

@@ -38,6 +38,13 @@ def first_lines(text: bytes) -> list[str]:
     return text[:_SAMPLE_BYTES].decode(errors="replace").split("\n")[:_SAMPLE_LINES]
 
 
+def unquote_lines(text: bytes) -> bytes:
+    """A spreadsheet that took each line for one cell saves it in quotes."""
+    lines = [line for line in first_lines(text)[:-1] if "," in line or '"' in line]
+    whole = lines and all(re.fullmatch('"[^"]*"', line) for line in lines)
+    return text.replace(b'"', b"") if whole else text
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == BLANKS:
         line = re.sub(DATE_THEN_TIME, r"\1T\2", line)
@@ -51,17 +58,18 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def find_layout(text: bytes, format: TableFormat, roles: Sequence[str]) -> Layout:
     lines = first_lines(text)
     body = [line for line in lines if line.strip() and not re.match(COMMENT, line)]
-    delimiter = format.delimiter or max(
-        _DELIMITERS, key=lambda mark: sum(_values(split_line(line, mark)) for line in body[-50:])
-    )
+    delimiter = format.delimiter or _find_delimiter(body[-50:])
     rows = [[] if re.match(COMMENT, line) else split_line(line, delimiter) for line in lines]
     counts = [_values(row) for row in rows]
-    usual = _commonest([number for number in counts if number >= 2])
-    data = [index for index, number in enumerate(counts) if number >= max(2, usual / 2)]
+    # Until a receiver has a fix, its rows may hold nothing but the time.
+    fewest = 2 if max(counts) >= 2 else 1
+    usual = _commonest([number for number in counts if number >= fewest])
+    data = [index for index, number in enumerate(counts) if number >= max(fewest, usual / 2)]
     if not data:
+        example = f", only lines like {body[-1][:60]!r}" if body else ""
         raise InputError(
-            f"found no rows of numbers in the first {_SAMPLE_LINES} lines. Check that it is the "
-            "right file, and that its cells are plain numbers; or set `delimiter`."
+            f"found no rows of numbers at the start of the file{example}. Check that it is the "
+            "right file and that its cells are plain numbers, or set `delimiter`."
         )
     width = _commonest([len(_trim(rows[index])) for index in data])
     # Export details above the header may hold numbers too, so look as far as the first full row.
@@ -72,7 +80,9 @@ def find_layout(text: bytes, format: TableFormat, roles: Sequence[str]) -> Layou
     headers = [
         index
         for index, row in enumerate(above)
-        if scores[index] and 2 * len(row) > width and 2 * _values(row) < len(row)
+        if scores[index]
+        and (scores[index] > 3 or 2 * len(row) > width)
+        and 2 * _values(row) < len(row)
     ]
     if headers:
         line = max(headers, key=lambda index: (scores[index], index))
@@ -88,6 +98,15 @@ def find_layout(text: bytes, format: TableFormat, roles: Sequence[str]) -> Layou
     if isinstance(format.columns, tuple) and len(headings) != width:
         headings = [""] * width
     return Layout(delimiter, format.decimal or _decimal_mark(sample), headings, start, sample)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The one that gives the most numbers. Between semicolons, commas belong to the numbers."""
+    scores = {
+        mark: sum(_values(row) for line in lines if len(row := split_line(line, mark)) > 1)
+        for mark in _DELIMITERS
+    }
+    return ";" if scores[";"] > len(lines) / 2 else max(scores, key=scores.__getitem__)
 
 
 def _split_header(line: str, delimiter: str) -> list[str]:

@@ -15,7 +15,7 @@ from gekf_jax.logs.rows import DAY, Rows, count, require_row_limit
 
 # Anywhere in a line: loggers put their own stamps first, and receivers mix in binary messages.
 _SENTENCE = re.compile(
-    rb"\$([A-OQ-Z][A-Z](GGA|RMC|GST),[^$*\n\"]*)(?:\*([0-9A-F]{2}))?", re.IGNORECASE
+    rb"\$([A-OQ-Z][A-Z](GGA|RMC|GST),[^$*\n]*)(?:\*([0-9A-F]{2}))?", re.IGNORECASE
 )
 _KNOT = 1852 / 3600
 _LENGTH_UNITS = {"M": 1.0, "": 1.0, "F": 0.3048}
@@ -26,12 +26,12 @@ Fields = dict[str, float]
 
 
 def looks_like_nmea(text: bytes) -> bool:
-    return re.search(rb"\$(G[A-Z]{4}|[A-Z]{2}GGA),", text[:100_000], re.IGNORECASE) is not None
+    return re.search(rb"\$(G[A-Z]{4}|[A-Z]{2}GGA),", _tidy(text[:100_000]), re.I) is not None
 
 
 def read_nmea(path: Path, text: bytes) -> Rows:
     require_row_limit(path, text.count(b"\n"))
-    epochs, damaged = _read_epochs(text)
+    epochs, damaged = _read_epochs(_tidy(text))
     if not any("lat" in epoch for epoch in epochs):
         cause = f"line {damaged[0]} is damaged or has a wrong checksum, and " if damaged else ""
         raise InputError(
@@ -40,7 +40,7 @@ def read_nmea(path: Path, text: bytes) -> Rows:
         )
     names = {name for epoch in epochs for name in epoch}
     columns = {name: np.array([epoch.get(name, np.nan) for epoch in epochs]) for name in names}
-    rows = Rows(path, columns.pop("line").astype(int), columns, clock="utc")
+    rows = Rows(path, columns.pop("line").astype(int), columns, clock="utc", never_given=("vel_d",))
     if damaged:
         rows.warnings.append(
             f"{path}, line {damaged[0]}{' and later' * (len(damaged) > 1)}: skipped "
@@ -48,7 +48,7 @@ def read_nmea(path: Path, text: bytes) -> Rows:
         )
     if "midnight" in columns:
         columns["time"], rows.epoch = _add_dates(columns["time"], columns.pop("midnight")), 0.0
-    rows.select(np.isfinite(columns["has_gga"]))
+    rows.drop(np.isnan(columns["has_gga"]), "of RMC or GST with no GGA of the same time")
     rows.drop(np.isnan(rows.columns["lat"]), "without a satellite fix (GGA quality 0, 6 or 7)")
     separation = rows.columns["separation"]
     known = np.flatnonzero(np.isfinite(separation))
@@ -57,9 +57,12 @@ def read_nmea(path: Path, text: bytes) -> Rows:
         rows.columns["height"] = rows.columns["height"] + separation
     else:
         rows.height_doubt = "GGA gives no geoid separation, so the file holds"
-    if "vel_n" in rows.columns:
-        rows.columns["vel_d"] = np.full(len(rows.lines), np.nan)
     return rows
+
+
+def _tidy(text: bytes) -> bytes:
+    """Undo what a spreadsheet does to sentences. The checksums show whether that was all."""
+    return text.translate(bytes.maketrans(b";\t", b",,"), delete=b'" ')
 
 
 def _sentences(text: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
@@ -81,7 +84,7 @@ def _read_epochs(text: bytes) -> tuple[list[Fields], list[int]]:
         if uses_checksums and (match[3] or b"").decode().upper() != calc_checksum(body):
             damaged.append(line)
             continue
-        fields = [field.strip() for field in body.upper().split(",")]
+        fields = body.upper().split(",")
         if not fields[1]:
             continue  # the receiver does not know the time yet
         try:

@@ -148,6 +148,13 @@ def read_scalar(
 
 
 def _read(path: Path, format: TableFormat, roles: Sequence[str], required: Sequence[str]) -> Rows:
+    rows = _parse(path, format, roles, required)
+    if empty := [role for role in required if np.isnan(rows.columns[role]).all()]:
+        raise InputError(f"{path}: no row has a value for {', '.join(empty)}. Export it again.")
+    return rows
+
+
+def _parse(path: Path, format: TableFormat, roles: Sequence[str], required: Sequence[str]) -> Rows:
     data = read_bytes(path, MAX_BYTES)
     for mark, advice in _PACKED.items():
         if data.startswith(mark):
@@ -181,8 +188,6 @@ def _read_positions(
     path: Path, format: GnssFormat | TrajectoryFormat, essential: Sequence[str]
 ) -> Rows:
     rows = _read(path, format, format.roles_read, ("time", *POSITION))
-    if np.isnan(rows.columns["height"]).all():
-        raise InputError(f"{path}: no row has a height. Export the fixes with their heights.")
     rows.drop(np.isnan(rows.stack(essential)).any(axis=1), "with no position")
     _check_positions(rows, unit_given=format.angle_unit is not None)
     clean_stamps(rows, format)
@@ -222,6 +227,7 @@ def _optional(rows: Rows, roles: Sequence[str]) -> np.ndarray | None:
     values = rows.stack(roles)
     if np.isnan(values).all():
         return None
-    if absent := [role for role in roles if role not in rows.columns]:
-        rows.warn(f"no column for {', '.join(absent)}, so those values count as missing.")
+    empty = [role for role, column in zip(roles, values.T, strict=True) if np.isnan(column).all()]
+    if absent := [role for role in empty if role not in rows.never_given]:
+        rows.warn(f"no values for {', '.join(absent)}, which count as missing.")
     return values

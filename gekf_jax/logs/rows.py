@@ -36,6 +36,7 @@ class Rows:
         increments: the roles that hold a change over each interval, not a rate.
         epoch: when the time column is zero, in seconds since 1970, if the file tells.
         clock: the time system, if the file tells.
+        never_given: roles that this kind of file has no place for, and that nobody need miss.
         height_doubt: why the heights may be above sea level rather than the ellipsoid.
     """
 
@@ -46,6 +47,7 @@ class Rows:
     increments: set[str] = dataclasses.field(default_factory=set)
     epoch: float | None = None
     clock: Clock | None = None
+    never_given: tuple[str, ...] = ()
     height_doubt: str = ""
     line_word: str = "line"
 

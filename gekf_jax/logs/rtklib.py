@@ -13,14 +13,14 @@ from gekf_jax.logs.columns import POSITION, SIGMA, VELOCITY, VELOCITY_SIGMA, Col
 from gekf_jax.logs.layout import BLANKS, Layout, first_lines, split_line
 from gekf_jax.logs.rows import Rows
 
-_HEADER = re.compile(r"\s*%\s*(GPST|UTC|JST)[\s,;]+(latitude|x-ecef|e-baseline)", re.IGNORECASE)
+_HEADER = re.compile(r"[\s\"]*%\s*(GPST|UTC|JST)[\s,;]+(latitude|x-ecef|e-baseline)", re.IGNORECASE)
 _BARE_ROW = re.compile(r"\d{4}/\d\d/\d\d \d\d:\d\d:[\d.]+( +-?[\d.]+){13}(( +-?[\d.]+){9})? *")
 _SEPARATORS = bytes.maketrans(b",;\t", b"   ")
 _DEFAULT_HEADER = (
     "% GPST latitude(deg) longitude(deg) height q ns sdn sde sdu sdne sdeu sdun age ratio "
     "vn ve vu sdvn sdve sdvu sdvne sdveu sdvun"
 )
-_UNUSED = ("ns", "age", "ratio")
+_USED = re.compile(r"week|time|(lat|long)itude.*|height|.-ecef|.-baseline|q|(sdv?|v)[xyzneu]{1,2}")
 _NO_SOLUTION, _DEAD_RECKONING = 0, 7
 _JST_AHEAD = 9 * 3600.0
 
@@ -32,7 +32,7 @@ def looks_like_rtklib(text: bytes) -> bool:
 
 
 def read_rtklib(path: Path, text: bytes) -> Rows:
-    text = text.translate(_SEPARATORS)
+    text = text.translate(_SEPARATORS, delete=b'"')
     lines = first_lines(text)
     start = next((index + 1 for index, line in enumerate(lines) if _HEADER.match(line)), 0)
     comments = "\n".join(lines[:start]).lower()
@@ -44,12 +44,13 @@ def read_rtklib(path: Path, text: bytes) -> Rows:
     calendar = any(cells.is_stamp(row[0]) for row in sample)
     system, *headings = (lines[start - 1] if start else _DEFAULT_HEADER).lower().strip(" %").split()
     names = _field_names(headings, calendar)
-    if not start:
-        names = names[: max(len(sample[len(sample) // 2]), names.index("vn"))]
+    width = len(sample[len(sample) // 2])
+    if "ratio" in names and width > names.index("ratio"):
+        names = names[:width]  # what follows the ratio is optional
     columns = {
         name: Column(position, name, None)
         for position, name in enumerate(names)
-        if name not in _UNUSED
+        if _USED.fullmatch(name)
     }
     rows = delimited.read_rows(path, text, Layout(BLANKS, ".", names, start, sample), columns)
     if not start:

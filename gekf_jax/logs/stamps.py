@@ -47,8 +47,10 @@ def _undo_rollover(rows: Rows) -> None:
     time = rows.columns["time"]
     trend = median_filter(time, _WINDOW, mode="nearest")
     for period in _PERIODS:
-        margin = min(period / 50, 3600)
-        wraps = (trend[:-1] > period - margin) & (trend[:-1] <= period + 1) & (trend[1:] < margin)
+        # A hole may hide the moment of the wrap, but a few wild rows at an end must not fake one.
+        reach = np.full(len(time) - 1, period / 24)
+        reach[:_MOST_STRAYS] = reach[-_MOST_STRAYS:] = min(period / 24, 60.0)
+        wraps = (np.abs(np.diff(trend) + period) < reach) & (trend[:-1] <= period + 1)
         if wraps.any():
             expected = trend + period * np.concatenate([[0], np.cumsum(wraps)])
             turns = np.round((expected - time) / period) * (time <= period + 1)

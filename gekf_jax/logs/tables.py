@@ -12,7 +12,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs import cells, delimited
 from gekf_jax.logs.columns import UNIT_KEYS, UNIT_KINDS, Column, assign, split_heading
 from gekf_jax.logs.formats import ScalarFormat, TableFormat
-from gekf_jax.logs.layout import find_layout
+from gekf_jax.logs.layout import find_layout, unquote_lines
 from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.units import Unit, column_unit, parse_unit
 
@@ -20,6 +20,7 @@ from gekf_jax.logs.units import Unit, column_unit, parse_unit
 def read_text_table(
     path: Path, text: bytes, format: TableFormat, roles: Sequence[str], required: Sequence[str]
 ) -> Rows:
+    text = unquote_lines(text)
     with _naming(path):
         layout = find_layout(text, format, roles)
     with _naming(f"{path}, line {max(layout.start, 1)}"):

@@ -12,6 +12,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Numbers and keys are ASCII in every code page. Windows-1252 adds °, µ and ² in units.
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -43,8 +47,7 @@ def to_utf8(data: bytes) -> bytes:
         try:
             data.decode()
         except UnicodeDecodeError:
-            # Numbers and keys are ASCII in every code page. This one adds °, µ and ² in units.
-            data = data.decode("cp1252", errors="replace").encode()
+            data = data.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x1a\0")

@@ -56,6 +56,7 @@ def envelope_rows(values: np.ndarray, points: int = 4000) -> np.ndarray:
 
 def to_png(figure: Figure, dpi: int = 130) -> bytes:
     """Draw a figure. Its labels stay text: a $ in a file name starts no formula."""
+    texts = figure.findobj(Text)  # first, because looking for tick labels creates them
     powers_of_ten = {
         label
         for axes in figure.axes
@@ -64,7 +65,7 @@ def to_png(figure: Figure, dpi: int = 130) -> bytes:
         for tick in (*axis.majorTicks, *axis.minorTicks)
         for label in (tick.label1, tick.label2)
     }
-    for text in figure.findobj(Text):
+    for text in texts:
         if text not in powers_of_ten and "\\mathdefault" not in text.get_text():
             text.set_parse_math(False)
     image = io.BytesIO()
