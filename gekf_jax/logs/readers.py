@@ -62,6 +62,7 @@ def read_imu(path: str | Path, format: ImuFormat | None = None) -> tuple[ImuLog,
     format = format or ImuFormat()
     rows = _read(Path(path), format, format.roles_read, ("time", *GYRO, *ACCEL))
     rows.drop(np.isnan(rows.stack((*GYRO, *ACCEL))).any(axis=1), "with a missing value")
+    inertial.drop_impossible(rows)
     clean_stamps(rows, format)
     time = rows.columns["time"]
     if len(time) < 2:

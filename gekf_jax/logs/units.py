@@ -30,7 +30,8 @@ _SIZES: dict[tuple[float, ...], dict[str, float]] = {
     (0, -1, 0): {"hz": 1, "khz": 1e3},
     (0, 0, 1): {"rad": 1, "radian": 1, "mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE}
     | {"degree": _DEGREE, "mdeg": _DEGREE / 1e3, "arcmin": _DEGREE / 60, "arcsec": _DEGREE / 3600},
-    (0, -1, 1): {"dps": _DEGREE, "mdps": _DEGREE / 1e3, "dph": _DEGREE / 3600, "rpm": math.pi / 30},
+    (0, -1, 1): {"dps": _DEGREE, "mdps": _DEGREE / 1e3, "dph": _DEGREE / 3600, "rpm": math.pi / 30}
+    | {"degps": _DEGREE, "radps": 1},
     (1, -1, 0): {"mps": 1, "kph": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
     | dict.fromkeys(("kn", "kt", "kts", "knot"), 1852 / 3600),
     (1, -2, 0): {"g": STANDARD_GRAVITY, "mg": 1e-3 * STANDARD_GRAVITY, "mps2": 1}
@@ -51,6 +52,7 @@ def parse_unit(text: str) -> Unit:
     """The unit that `text` spells, such as "µg/√Hz", "m/s^2" or "deg/h/sqrt(h)"."""
     spelled = unicodedata.normalize("NFKC", text.replace("º", "°")).translate(_SPELLINGS)
     spelled = spelled.lower().replace("**", "^").strip()
+    spelled = re.sub(r"\bms(s|\^?-?2)\b", "m/s2", spelled)  # never a squared millisecond
     unknown = InputError(
         f"Unknown unit {text!r}: build it from units such as m, s, ms, h, Hz, rad, deg, g, mg, ug "
         'and ppm, as in "deg/sqrt(h)" or "m/s^2".'

@@ -84,6 +84,11 @@ DAMAGED = {
     "first line cut": (f"{HEADER}\n{BODY[25:]}", 0, "line 2: .*cut short"),
     "spreadsheet error": (CLEAN.replace("100.0500", "#VALUE!"), 5, "line 7: .*'#VALUE!'"),
     "missing value": (CLEAN.replace("100.0500", "n/a"), 5, "line 7: .*no time stamp"),
+    "lost decimal point": (
+        CLEAN.replace(f"{VALUES[5, 6]:.4f}\n100.06", "-98000\n100.06"),
+        5,
+        "line 7: .*beyond the range",
+    ),
     "a field too many": (CLEAN.replace("100.0500", "100,0500"), 5, "line 7: .*run together"),
 }
 

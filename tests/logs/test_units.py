@@ -26,6 +26,7 @@ DEG, G = constants.degree, constants.g
         ("3.8e-5 deg/s²/√Hz", "deg/h/sqrt(h)", 3.8e-5 * DEG),
         ("2 (deg/h)/Hz^0.5", "deg/sqrt(h)", 2 * DEG / 3600),
         ("−5 m s⁻²", "g", -5),
+        ("2 ms-2", "g", 2),
         ("25 mGal", "g", 25e-5),
         ("10 knots", "m/s", 10 * constants.knot),
         ("36 km/h", "m/s", 10),
