@@ -53,14 +53,14 @@ class ImuSpec(_Sigmas):
 
 
 _DEGREE = math.pi / 180
-_DEG_H, _MICRO_G = _DEGREE / 3600, 1e-6 * STANDARD_GRAVITY
-# In ImuSpec's order: deg/√h, µg/√Hz, deg/h/√h, µg/√h, deg/h, µg, ppm, ppm.
-_GRADE_UNITS = (_DEGREE / 60, _MICRO_G, _DEG_H / 60, _MICRO_G / 60, _DEG_H, _MICRO_G, 1e-6, 1e-6)
+_DEG_H, _MILLI_G, _MICRO_G = _DEGREE / 3600, 1e-3 * STANDARD_GRAVITY, 1e-6 * STANDARD_GRAVITY
+# In ImuSpec's order: deg/√h, µg/√Hz, deg/h/√h, µg/√h, deg/h, mg, ppm, ppm.
+_GRADE_UNITS = (_DEGREE / 60, _MICRO_G, _DEG_H / 60, _MICRO_G / 60, _DEG_H, _MILLI_G, 1e-6, 1e-6)
 IMU_GRADES = {
-    "consumer": (0.6, 200, 100, 1000, 1800, 20_000, 10_000, 10_000),
-    "industrial": (0.2, 70, 15, 200, 200, 2000, 2000, 1000),
-    "tactical": (0.05, 40, 1, 50, 1, 500, 150, 300),
-    "navigation": (0.002, 10, 0.003, 10, 0.01, 25, 5, 50),
+    "consumer": (0.6, 200, 100, 1000, 1800, 20, 10_000, 10_000),
+    "industrial": (0.2, 70, 15, 200, 200, 2, 2000, 1000),
+    "tactical": (0.05, 40, 1, 50, 1, 0.5, 150, 300),
+    "navigation": (0.002, 10, 0.003, 10, 0.01, 0.025, 5, 50),
 }
 
 

@@ -10,7 +10,8 @@ from typing import Literal
 from jaxtyping import Array
 
 from gekf_jax.geometry import quaternion
-from gekf_jax.geometry.vectors import cross
+from gekf_jax.geometry.vectors import cross, dot, pack, unpack
+from gekf_jax.kernels import once
 
 Axes = Literal["body", "reference", "frameless"]
 
@@ -60,7 +61,12 @@ class Attitude(Kind):
         return quaternion.derivative(value, error)
 
     def advance(self, value: Array, change: Array) -> Array:
-        return self.add(value, change)
+        # Lambert's fraction for tan(x)/x: exact to rounding up to 1 rad a step, and to 1e-8 at π.
+        x2 = dot(change, change) / 4
+        above = 135135 - x2 * (17325 - x2 * (378 - x2))
+        below = 135135 - x2 * (62370 - x2 * (3150 - x2 * 28))
+        turn = once(pack(*unpack(change * above / 2), below))
+        return quaternion.normalize(once(quaternion.multiply(turn, value)))
 
     def error_rate(self, estimate: Array, estimate_rate: Array, rate: Array, error: Array) -> Array:
         return rate - cross(estimate_rate, error)

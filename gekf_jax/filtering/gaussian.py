@@ -1,108 +1,151 @@
 """Covariance algebra on plain arrays. It uses the structure of Φ and H, and no LAPACK call."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gekf_jax.kernels import once, product, put, take
+
 Covariance = Float[Array, "n n"]
 
 
-def take(matrix: Array, indices: Sequence[int], axis: int) -> Array:
-    """Rows or columns at fixed indices, as slices, which XLA handles better than a gather."""
-    runs = np.split(np.asarray(indices), np.flatnonzero(np.diff(indices) != 1) + 1)
-    spans = [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
-    return jnp.concatenate([matrix[:, span] if axis else matrix[span] for span in spans], axis)
+class Transition(eqx.Module):
+    """The errors' passage through `dt` seconds. Φ is the identity but for `rows`.
 
-
-def invert(S: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
-    """The inverse and log-determinant of a small positive definite matrix, by Gauss-Jordan."""
-    log_determinant = jnp.zeros(())
-    for k in range(len(S)):
-        here = np.arange(len(S)) == k
-        log_determinant += jnp.log(S[k, k])
-        row = jnp.where(here, 1.0, S[k]) / S[k, k]
-        S = jnp.where(here[:, None], row, jnp.where(here, 0.0, S) - S[:, k, None] * row)
-    return S, log_determinant
-
-
-class Transition(NamedTuple):
-    """One step of the errors: δx' = Φ (δx + a) + Γ w + b, where Φ is the identity but for `rows`.
-
-    w has unit variance; a and b each have half of `walk_variance`, which is the trapezoidal rule.
+    White input noise acts as its mean over that time would, through `noise_columns` of `matrix`.
+    Those are extra columns beyond Φ's, or Φ's own where the noise enters just as a bias does. Half
+    of a random walk's variance is added before Φ and half after, which is the trapezoidal rule.
     """
 
-    rows: tuple[int, ...]
-    matrix: Float[Array, "k n"]
-    noise: Float[Array, "k w"]
-    walk_variance: Float[Array, " n"]
+    matrix: Float[Array, "k columns"]
+    noise_variance: Float[Array, " w"]
+    walk_variance: Float[Array, " walks"]
+    dt: Float[Array, ""]
+    size: int = eqx.field(static=True)
+    rows: tuple[int, ...] = eqx.field(static=True)
+    noise_columns: tuple[int, ...] = eqx.field(static=True)
+    walk_rows: tuple[int, ...] = eqx.field(static=True)
 
     def dense(self) -> Float[Array, "n n"]:
         """Φ in full."""
-        return jnp.eye(self.matrix.shape[1]).at[np.array(self.rows, int)].set(self.matrix)
+        return put(jnp.eye(self.size), self.rows, range(self.size), self.matrix[:, : self.size])
+
+    def idle(self) -> "Transition":
+        """A transition of the same form that takes no time."""
+        matrix = jnp.eye(self.matrix.shape[1])[np.array(self.rows, int)]
+        return self._with(
+            matrix, *map(np.zeros, (len(self.noise_columns), len(self.walk_rows), ()))
+        )
+
+    def then(self, later: "Transition") -> "Transition":
+        """This transition followed by another. Φ is exact; Q is second order in the total time."""
+        still = ~np.isin(np.arange(self.matrix.shape[1]), self.rows)
+        matrix = product(take(later.matrix, self.rows, 1), self.matrix)
+        return self._with(
+            once(matrix) + still * later.matrix,
+            self.noise_variance + later.noise_variance,
+            self.walk_variance + later.walk_variance,
+            self.dt + later.dt,
+        )
+
+    def _with(self, *arrays: Array | np.ndarray) -> "Transition":
+        matrix, noise, walk, dt = map(jnp.asarray, arrays)
+        return Transition(
+            matrix, noise, walk, dt, self.size, self.rows, self.noise_columns, self.walk_rows
+        )
 
 
-def discretize(
-    rows: tuple[int, ...], F: Array, G: Array, walk_density: Array, dt: Array
-) -> Transition:
-    """A second-order step from F and G at the step's midpoint. G includes the noise densities."""
-    n = F.shape[1]
-    both = jnp.hstack([F, G])
-    both = both + dt / 2 * (take(F, rows, 1) @ both)
-    Phi = np.eye(n)[list(rows)] + dt * both[:, :n]
-    # A step of no length, which pads a schedule, must not give the square root a zero.
-    root_dt = jnp.where(dt == 0, 0.0, jnp.sqrt(jnp.where(dt == 0, 1.0, dt)))
-    return Transition(rows, Phi, root_dt * both[:, n:], dt * walk_density**2)
+def discretize(rows: Sequence[int], F: Float[Array, "k columns"], dt: Array) -> Array:
+    """The rows of exp(F dt) that move, to second order if F is taken at the step's midpoint."""
+    F = once(F)
+    square = once(product(take(F, rows, 1), F))
+    return once(np.eye(F.shape[1])[list(rows)] + dt * (F + dt / 2 * square))
 
 
-def propagate(P: Covariance, transition: Transition) -> Covariance:
-    """Φ P Φᵀ + Q, touching only the rows and columns that move."""
-    rows, Phi, Gamma, walk = transition
-    top = Phi @ P + Phi * (walk / 2)
-    corner = jnp.hstack([top, Gamma]) @ jnp.hstack([Phi, Gamma]).T
-    corner = (corner + corner.T) / 2
+def propagate(P: Covariance, step: Transition) -> Covariance:
+    """Φ P Φᵀ + Q, touching only the rows and columns that change."""
+    n, rows, columns = step.size, step.rows, step.matrix.shape[1]
+    still = [i for i in range(n) if i not in rows]
+    P = once(_add_variance(P, step.walk_rows, step.walk_variance / 2))
+    top = once(product(step.matrix[:, :n], P))
+    mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
+    weights = once(mean_variance @ np.eye(columns)[list(step.noise_columns)])
+    noisy = once(jnp.pad(top, ((0, 0), (0, columns - n))) + step.matrix * weights)
+    corner = once(product(noisy, step.matrix.T))
+    side = take(top, still, 1)
+    P = put(put(P, rows, still, side), still, rows, side.T)
+    P = put(P, rows, rows, (corner + corner.T) / 2)
+    return _add_variance(P, step.walk_rows, step.walk_variance / 2)
 
-    def tile(i: list[int], j: list[int]) -> Array:
-        if i[0] in rows:
-            mine = [rows.index(r) for r in i]
-            if j[0] in rows:
-                return take(take(corner, mine, 0), [rows.index(c) for c in j], 1)
-            return take(take(top, mine, 0), j, 1)
-        return tile(j, i).T if j[0] in rows else take(take(P, i, 0), j, 1)
 
-    runs = [list(run) for _, run in itertools.groupby(range(len(P)), rows.__contains__)]
-    still_to_add = walk * np.where(np.isin(np.arange(len(P)), rows), 0.5, 1.0)
-    return jnp.block([[tile(i, j) for j in runs] for i in runs]) + np.eye(len(P)) * still_to_add
+def _add_variance(P: Covariance, rows: Sequence[int], variance: Array) -> Covariance:
+    return put(P, rows, rows, take(take(P, rows, 0), rows, 1) + np.eye(len(rows)) * variance)
+
+
+def whitener(S: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
+    """L⁻¹ and log det S, where S = L Lᵀ is small and positive definite."""
+    m = len(S)
+    left = [[S[i, j] for j in range(i + 1)] for i in range(m)]
+    right = list(jnp.eye(m))
+    for k in range(m):
+        for i in range(k + 1, m):
+            ratio = left[i][k] / left[k][k]
+            right[i] = right[i] - ratio * right[k]
+            for j in range(k + 1, i + 1):
+                left[i][j] = left[i][j] - ratio * left[j][k]
+    pivots = once(jnp.stack([left[k][k] for k in range(m)]))
+    return once(jnp.stack(right) / jnp.sqrt(pivots)[:, None]), jnp.log(pivots).sum()
 
 
 class Projection(NamedTuple):
-    """A covariance seen through a measurement: H P, S = H P Hᵀ + R, S⁻¹ and log det S."""
+    """A covariance seen through a measurement: S = H P Hᵀ + R = L Lᵀ, L⁻¹, L⁻¹ H P, log det S."""
 
-    cross: Float[Array, "m n"]
     covariance: Float[Array, "m m"]
-    inverse: Float[Array, "m m"]
+    whitener: Float[Array, "m m"]
+    whitened_cross: Float[Array, "m n"]
     log_determinant: Float[Array, ""]
+
+    @property
+    def inverse(self) -> Float[Array, "m m"]:
+        return product(self.whitener.T, self.whitener)
+
+    @property
+    def cross(self) -> Float[Array, "m n"]:
+        """H P."""
+        return product(self.covariance, product(self.whitener.T, self.whitened_cross))
+
+    def whiten(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The residual as independent components of unit variance. Their squares sum to the NIS."""
+        return once(product(self.whitener, residual[:, None])[:, 0])
 
 
 def project(P: Covariance, columns: Sequence[int], H: Array, variance: Array) -> Projection:
     """H holds only `columns`; its other columns are zero."""
-    cross = H @ take(P, columns, 0)
-    S = take(cross, columns, 1) @ H.T + np.eye(len(H)) * variance
-    return Projection(cross, S, *invert(S))
+    H, seen = once(H), take(P, columns, 0)
+    S = once(product(once(product(H, take(seen, columns, 1))), H.T) + np.eye(len(H)) * variance)
+    inverse_root, log_determinant = whitener(S)
+    whitened_cross = once(product(once(product(inverse_root, H)), seen))
+    return Projection(S, inverse_root, whitened_cross, log_determinant)
 
 
 def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[Array, Covariance]:
-    """The correction, and the covariance by Joseph's form (Eq. 33) as a symmetric low-rank step."""
-    gain = projection.inverse @ projection.cross
-    half = projection.cross - projection.covariance @ gain / 2
-    return residual @ gain, P - jnp.vstack([gain, half]).T @ jnp.vstack([half, gain])
+    """The correction and the covariance after a reading.
+
+    This is a step of block Cholesky elimination: symmetric, backward stable, and equal to Joseph's
+    form (Eq. 33) at the optimal gain.
+    """
+    W = projection.whitened_cross
+    return once(product(projection.whiten(residual)[None], W)[0]), P - product(W.T, W)
 
 
 def reset_leading(P: Covariance, M: Float[Array, "k k"]) -> Covariance:
     """M P Mᵀ, where M is the identity beyond its leading k rows and columns."""
-    k = len(M)
-    top = M @ P[:k]
-    return jnp.block([[top[:, :k] @ M.T, top[:, k:]], [top[:, k:].T, P[k:, k:]]])
+    k, M, P = len(M), once(M), once(P)
+    top = once(product(M, P[:k]))
+    lead, rest = range(k), range(k, len(P))
+    P = put(put(P, lead, rest, top[:, k:]), rest, lead, top[:, k:].T)
+    return put(P, lead, lead, product(top[:, :k], M.T))

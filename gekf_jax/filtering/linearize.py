@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from gekf_jax.filtering.blocks import Block, Kind
 from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import State
+from gekf_jax.kernels import once
 
 
 class Jacobians(NamedTuple):
@@ -46,7 +47,7 @@ def _block_jacobian(function: Callable[[State, Array], Array], state: State, blo
         nudged = _nudge(block.kind, state[block.name], error)
         return function(state.replace(**{block.name: nudged}), error)
 
-    return jax.jacfwd(of_error)(jnp.zeros(block.size))
+    return once(jax.jacfwd(of_error)(jnp.zeros(block.size)))
 
 
 def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:

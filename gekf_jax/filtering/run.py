@@ -65,6 +65,7 @@ def run(
     *,
     save: Save | None = save_estimate,
     every: int = 1,
+    covariance_every: int = 1,
 ) -> Result:
     """Filter a whole schedule.
 
@@ -75,38 +76,69 @@ def run(
         save: what to keep of the belief and the step's innovations (all zeros for an aid that was
             not due), or None to keep nothing.
         every: keep it after steps `every`, 2 `every` and so on.
+        covariance_every: let up to this many steps pass before the covariance catches up, unless a
+            reading or `save` needs it sooner. Their transitions are multiplied exactly, and their
+            noise is lumped as in one long step. That suits a fast IMU with slow aids.
     """
     schedule.check()
-    if every < 1:
-        raise InputError(f"every must be at least 1, not {every}.")
+    if min(every, covariance_every) < 1:
+        raise InputError("every and covariance_every count steps, and must be at least 1.")
     progress = begin(start, schedule.aids) if isinstance(start, Belief) else start
     progress.belief.check()
-    progress = dataclasses.replace(progress, saved=None)
+    progress, rows, pending = dataclasses.replace(progress, saved=None), schedule.rows(), None
+    catch_up = _when_to_catch_up(schedule, every if save else None, covariance_every)
+    if catch_up is not None:
+        first = jax.tree.map(lambda leaf: leaf[0], schedule.inputs)
+        pending = jax.eval_shape(lambda: transition(filter, progress.belief.state, first, 0.0))[1]
+        pending = pending.idle()
 
-    def take(progress: Result, row: tuple) -> tuple[Result, dict[str, Innovation]]:
-        return step(filter, schedule.aids, progress, *row)
+    def take(carry: tuple, row: tuple) -> tuple[tuple, dict[str, Innovation]]:
+        if catch_up is not None:
+            return _deferring_step(filter, schedule.aids, *carry, *row)
+        progress, innovations = step(filter, schedule.aids, carry[0], *row[1:])
+        return (progress, None), innovations
 
-    def take_and_save(progress: Result, row: tuple) -> tuple[Result, PyTree]:
-        progress, innovations = take(progress, row)
-        return progress, save(progress.belief.symmetrized(), innovations) if save else None
+    def keep(carry: tuple, innovations: dict[str, Innovation]) -> PyTree:
+        return save(carry[0].belief.symmetrized(), innovations) if save else None
 
-    def take_many_and_save(progress: Result, rows: tuple) -> tuple[Result, PyTree]:
-        progress, innovations = jax.lax.scan(take, progress, rows)
-        last = jax.tree.map(lambda leaf: leaf[-1], innovations)
-        return progress, save(progress.belief.symmetrized(), last) if save else None
-
-    rows, count = schedule.rows(), len(schedule.dt)
-    if every == 1 or save is None:
-        progress, saved = jax.lax.scan(take_and_save, progress, rows)
-    else:
-        whole = count - count % every
-        groups = jax.tree.map(
-            lambda x: x[:whole].reshape(whole // every, every, *x.shape[1:]), rows
-        )
-        progress, saved = jax.lax.scan(take_many_and_save, progress, groups)
-        if whole < count:
-            progress, _ = jax.lax.scan(take, progress, jax.tree.map(lambda x: x[whole:], rows))
+    (progress, _), saved = _scan_keeping(
+        take, keep, (progress, pending), (catch_up, *rows), every if save else 1
+    )
     return dataclasses.replace(progress, belief=progress.belief.symmetrized(), saved=saved)
+
+
+def _scan_keeping(
+    take: Callable, keep: Callable, carry: PyTree, rows: PyTree, every: int
+) -> tuple[PyTree, PyTree]:
+    """Scan `take` over rows, stacking `keep` of its carry and output after every `every` rows."""
+
+    def take_group(carry: PyTree, group: PyTree) -> tuple[PyTree, PyTree]:
+        if every == 1:
+            carry, output = take(carry, group)
+        else:
+            carry, outputs = jax.lax.scan(take, carry, group)
+            output = jax.tree.map(lambda leaf: leaf[-1], outputs)
+        return carry, keep(carry, output)
+
+    if every == 1:
+        return jax.lax.scan(take_group, carry, rows)
+    count, extra = divmod(len(jax.tree.leaves(rows)[0]), every)
+    groups = jax.tree.map(lambda x: x[: count * every].reshape(count, every, *x.shape[1:]), rows)
+    carry, kept = jax.lax.scan(take_group, carry, groups)
+    if extra:
+        carry, _ = jax.lax.scan(take, carry, jax.tree.map(lambda x: x[-extra:], rows))
+    return carry, kept
+
+
+def _when_to_catch_up(schedule: Schedule, every: int | None, limit: int) -> Array | None:
+    """The steps after which the covariance must be current, or None for all of them."""
+    due = [aid.due for aid in schedule.aids.values() if aid.due is not None]
+    count = len(schedule.dt)
+    if 1 in (every, limit) or count == 0 or len(due) < len(schedule.aids):
+        return None
+    taken = jnp.arange(1, count + 1)
+    periodic = [taken % period == 0 for period in (limit, every or count, count)]
+    return jnp.stack([*periodic, *due]).any(axis=0)
 
 
 def begin(belief: Belief, aids: dict[str, Aid]) -> Result:
@@ -133,6 +165,44 @@ def step(
     """One row of a schedule: a prediction, then the updates that are due."""
     state, errors = transition(filter, progress.belief.state, inputs, dt)
     belief = Belief(state, gaussian.propagate(progress.belief.covariance, errors))
+    return _observe(filter, aids, progress, belief, readings)
+
+
+def _deferring_step(
+    filter: Filter,
+    aids: dict[str, Aid],
+    progress: Result,
+    pending: gaussian.Transition,
+    catch_up: Array,
+    dt: Array,
+    inputs: Any,
+    readings: dict[str, Reading],
+) -> tuple[tuple[Result, gaussian.Transition], dict[str, Innovation]]:
+    """Like `step`, but the covariance lags by the `pending` transition until it must catch up."""
+    state, errors = transition(filter, progress.belief.state, inputs, dt)
+    pending = pending.then(errors)
+
+    def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
+        belief = Belief(state, gaussian.propagate(covariance, pending))
+        return _observe(filter, aids, progress, belief, readings)
+
+    def later(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
+        belief = Belief(state, covariance)
+        nothing = _zeros(jax.eval_shape(now, covariance)[1])
+        return dataclasses.replace(progress, belief=belief, steps=progress.steps + 1), nothing
+
+    progress, innovations = jax.lax.cond(catch_up, now, later, progress.belief.covariance)
+    pending = jax.tree.map(lambda a, b: jnp.where(catch_up, a, b), pending.idle(), pending)
+    return (progress, pending), innovations
+
+
+def _observe(
+    filter: Filter,
+    aids: dict[str, Aid],
+    progress: Result,
+    belief: Belief,
+    readings: dict[str, Reading],
+) -> tuple[Result, dict[str, Innovation]]:
     totals, memory, innovations = {}, {}, {}
     for name in sorted(aids):
         belief, memory[name], new = _apply_if_due(
@@ -156,16 +226,19 @@ def _apply_if_due(
         return aid.apply(filter, belief, memory, reading)
 
     def skip(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
-        shapes = jax.eval_shape(apply, belief, memory)[2]
-        return belief, memory, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        return belief, memory, _zeros(jax.eval_shape(apply, belief, memory)[2])
 
     if reading.due is None:
         return apply(belief, memory)
     return jax.lax.cond(reading.due, apply, skip, belief, memory)
 
 
+def _zeros(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+
 def _status(belief: Belief) -> Int[Array, ""]:
-    variance = jnp.diagonal(belief.covariance)
+    variance = belief.covariance.ravel()[:: len(belief.covariance) + 1]
     of_covariance = jnp.where(
         jnp.isfinite(variance).all(),
         jnp.where((variance < 0).any(), Status.NEGATIVE_VARIANCE, Status.OK),

@@ -57,6 +57,10 @@ class State(eqx.Module):
             raise InputError(f"The state has no block {name!r}; its blocks are {self.names}.")
         return self.blocks[self.names.index(name)]
 
+    def indices(self, *names: str) -> tuple[int, ...]:
+        """Where these blocks sit in the error vector."""
+        return tuple(i for b in map(self.block, names) for i in range(b.start, b.stop))
+
     def with_block(self, name: str, value: ArrayLike, kind: str | Kind = "frameless") -> Self:
         """This state with one more block, a vector of shape (k,).
 

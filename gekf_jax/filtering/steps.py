@@ -15,6 +15,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivities
 from gekf_jax.filtering.models import Dynamics, Measurement
 from gekf_jax.filtering.state import Belief, State
+from gekf_jax.kernels import take
 
 
 class Filter(eqx.Module):
@@ -77,18 +78,30 @@ def transition(
     filter: Filter, state: State, inputs: Any, dt: ArrayLike
 ) -> tuple[State, gaussian.Transition]:
     """The estimate after a midpoint step, and the step that its physical errors take."""
-    dynamics, dt = filter.dynamics, jnp.asarray(dt)
+    dynamics, dt = filter.dynamics, jnp.asarray(dt, float)
+    noise = dynamics.input_noise(inputs)
     midpoint = state.advance(dynamics.rates(state, inputs), dt / 2)
     rates = dynamics.rates(midpoint, inputs)
     F, G = filter.linearization(dynamics, midpoint, inputs)
-    densities = [
-        jnp.broadcast_to(density, jnp.shape(getattr(inputs, name))).ravel()
-        for name, density in dynamics.input_noise(inputs).items()
-    ]
-    G = G * jnp.concatenate([jnp.zeros(0), *densities])
-    rows = tuple(i for b in state.blocks if b.name in rates for i in range(b.start, b.stop))
-    walks = state.join(dynamics.random_walks())
-    return state.advance(rates, dt), gaussian.discretize(rows, F, G, walks, dt)
+    densities = [jnp.broadcast_to(noise[name], jnp.shape(getattr(inputs, name))) for name in noise]
+    biases = dynamics.input_biases() if filter.linearization is autodiff else {}
+    if noise.keys() <= biases.keys():
+        noise_columns = state.indices(*(biases[name] for name in noise))
+    else:
+        noise_columns = tuple(range(F.shape[1], F.shape[1] + G.shape[1]))
+        F = jnp.hstack([F, G])
+    walks = dynamics.random_walks()
+    rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
+    return state.advance(rates, dt), gaussian.Transition(
+        matrix=gaussian.discretize(rows, F, dt),
+        noise_variance=dt * jnp.concatenate([jnp.zeros(0), *densities]) ** 2,
+        walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
+        dt=dt,
+        size=state.error_size,
+        rows=rows,
+        noise_columns=noise_columns,
+        walk_rows=walk_rows,
+    )
 
 
 def innovate(
@@ -114,7 +127,7 @@ def innovate(
     if not (jacobians := sensitivities(residual_at, state)):
         raise InputError(f"{name} reads no block of the state.")
     H = jnp.where(present[:, None], -jnp.hstack(list(jacobians.values())), 0.0)
-    columns = [i for block in jacobians for i in range(block.start, block.stop)]
+    columns = state.indices(*(block.name for block in jacobians))
     variance = jnp.where(present, sigma, 1.0) ** 2
     projection = gaussian.project(belief.covariance, columns, H, variance)
     return jnp.where(present, residual, 0.0), present, projection
@@ -128,7 +141,7 @@ def correct(
     state, reset = filter.error.correct(belief.state, correction)
     if reset is not None:
         covariance = gaussian.reset_leading(covariance, reset)
-    nis = residual @ projection.inverse @ residual
+    nis = jnp.sum(projection.whiten(residual) ** 2)
     dof = present.sum(dtype=float)
     log_likelihood = -(nis + projection.log_determinant + dof * math.log(2 * math.pi)) / 2
     innovation = Innovation(residual, projection.covariance, nis, dof, log_likelihood, correction)

@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import from_euler
 from gekf_jax.geometry.vectors import Vector, pack, unpack
+from gekf_jax.kernels import sincos
 
 SEMI_MAJOR_AXIS = 6378137.0
 FLATTENING = 1 / 298.257223563
@@ -16,7 +17,7 @@ ROTATION_RATE = 7.292115e-5
 
 def radii(latitude: ArrayLike) -> tuple[Array, Array]:
     """The meridian and transverse radii of curvature (m), R_φ and R_λ of Eq. 91."""
-    shrink = 1 - ECCENTRICITY_SQUARED * jnp.sin(latitude) ** 2
+    shrink = 1 - ECCENTRICITY_SQUARED * sincos(latitude)[0] ** 2
     transverse = SEMI_MAJOR_AXIS / jnp.sqrt(shrink)
     return transverse * (1 - ECCENTRICITY_SQUARED) / shrink, transverse
 
@@ -25,16 +26,17 @@ def metres_per_unit(geodetic: ArrayLike) -> Vector:
     """Metres north, east and down per unit of latitude, longitude and height."""
     latitude, _, height = unpack(geodetic)
     meridian, transverse = radii(latitude)
-    return pack(meridian + height, (transverse + height) * jnp.cos(latitude), -1.0)
+    return pack(meridian + height, (transverse + height) * sincos(latitude)[1], -1.0)
 
 
 def geodetic_to_ecef(geodetic: ArrayLike) -> Vector:
     """The ECEF position (m), Eqs. 1-2."""
     latitude, longitude, height = unpack(geodetic)
+    (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude), sincos(longitude)
     _, normal = radii(latitude)
-    from_axis = (normal + height) * jnp.cos(latitude)
-    z = (normal * (1 - ECCENTRICITY_SQUARED) + height) * jnp.sin(latitude)
-    return pack(from_axis * jnp.cos(longitude), from_axis * jnp.sin(longitude), z)
+    from_axis = (normal + height) * cos_lat
+    z = (normal * (1 - ECCENTRICITY_SQUARED) + height) * sin_lat
+    return pack(from_axis * cos_lon, from_axis * sin_lon, z)
 
 
 def vertical(position: ArrayLike) -> tuple[Vector, Array]:
@@ -74,22 +76,24 @@ def ned_attitude(geodetic: ArrayLike) -> quaternion.Quaternion:
 def to_ned_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
     """A vector in ECEF axes, expressed in the north-east-down axes at a position."""
     (latitude, longitude, _), (x, y, z) = unpack(geodetic), unpack(vector)
-    outward = jnp.cos(longitude) * x + jnp.sin(longitude) * y
+    (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude), sincos(longitude)
+    outward = cos_lon * x + sin_lon * y
     return pack(
-        jnp.cos(latitude) * z - jnp.sin(latitude) * outward,
-        jnp.cos(longitude) * y - jnp.sin(longitude) * x,
-        -jnp.cos(latitude) * outward - jnp.sin(latitude) * z,
+        cos_lat * z - sin_lat * outward,
+        cos_lon * y - sin_lon * x,
+        -cos_lat * outward - sin_lat * z,
     )
 
 
 def to_ecef_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
     """A vector in the north-east-down axes at a position, expressed in ECEF axes."""
     (latitude, longitude, _), (north, east, down) = unpack(geodetic), unpack(vector)
-    outward = -jnp.sin(latitude) * north - jnp.cos(latitude) * down
+    (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude), sincos(longitude)
+    outward = -sin_lat * north - cos_lat * down
     return pack(
-        jnp.cos(longitude) * outward - jnp.sin(longitude) * east,
-        jnp.sin(longitude) * outward + jnp.cos(longitude) * east,
-        jnp.cos(latitude) * north - jnp.sin(latitude) * down,
+        cos_lon * outward - sin_lon * east,
+        sin_lon * outward + cos_lon * east,
+        cos_lat * north - sin_lat * down,
     )
 
 

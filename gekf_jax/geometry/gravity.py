@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from gekf_jax.checks import InputError
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.vectors import Vector, dot, pack, unpack
+from gekf_jax.kernels import sincos
 
 GRAVITATIONAL_PARAMETER = 3.986004415e14
 
@@ -52,7 +53,7 @@ class _VerticalGravity(Gravity):
 
     def ned(self, geodetic: ArrayLike) -> Vector:
         latitude, _, height = unpack(geodetic)
-        return pack(0.0, 0.0, self.magnitude(jnp.sin(latitude) ** 2, height))
+        return pack(0.0, 0.0, self.magnitude(sincos(latitude)[0] ** 2, height))
 
 
 class SeriesGravity(_VerticalGravity):

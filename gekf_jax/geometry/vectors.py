@@ -40,4 +40,5 @@ def skew(vector: ArrayLike) -> Matrix:
 
 def wrap_angle(angle: ArrayLike) -> Array:
     """The same angle in [-π, π]. Angles already there come back unrounded."""
-    return angle - 2 * jnp.pi * jnp.round(jnp.asarray(angle) / (2 * jnp.pi))
+    angle = jnp.asarray(angle)
+    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))

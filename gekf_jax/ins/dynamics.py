@@ -11,6 +11,7 @@ from gekf_jax.geometry import earth, quaternion
 from gekf_jax.geometry.gravity import Gravity
 from gekf_jax.geometry.vectors import Vector, cross, pack, unpack
 from gekf_jax.ins.state import EcefState, NedState
+from gekf_jax.kernels import sincos
 from gekf_jax.specs import ImuSpec
 
 
@@ -46,6 +47,9 @@ class StrapdownDynamics(Dynamics):
         require_shape("accel", inputs.accel, (3,))
         return {"gyro": self.imu.gyro_noise, "accel": self.imu.accel_noise}
 
+    def input_biases(self) -> dict[str, str]:
+        return {"gyro": "gyro_bias", "accel": "accel_bias"}
+
     def random_walks(self) -> dict[str, ArrayLike]:
         return {"gyro_bias": self.imu.gyro_bias_walk, "accel_bias": self.imu.accel_bias_walk}
 
@@ -69,7 +73,7 @@ class NedDynamics(StrapdownDynamics):
     def rates(self, state: State, inputs: ImuSample) -> dict[str, Array]:
         if not isinstance(state, NedState):
             raise InputError("An NED filter needs an NED state: make it with the filter's start.")
-        sine, cosine = jnp.sin(state.position[0]), jnp.cos(state.position[0])
+        sine, cosine = sincos(state.position[0])
         position_rate = state.velocity / earth.metres_per_unit(state.position)
         latitude_rate, longitude_rate, _ = unpack(position_rate)
         earth_rate = earth.ROTATION_RATE * pack(cosine, 0.0, -sine)

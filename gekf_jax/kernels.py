@@ -1,0 +1,85 @@
+"""Small-matrix operations, each written the way that XLA runs it fastest."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.layout import Layout, with_layout_constraint
+from jaxtyping import Array, ArrayLike, Float
+
+# Up to this inner size, multiply-adds that fuse with their neighbours beat a library call.
+_UNROLL_LIMIT = 6
+
+
+def product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """a @ b."""
+    if 0 < len(b) <= _UNROLL_LIMIT:
+        return functools.reduce(operator.add, (a[:, k, None] * b[k] for k in range(len(b))))
+    return _long_product(jnp.asarray(a), jnp.asarray(b))
+
+
+@jax.custom_batching.custom_vmap
+def _sum_or_matmul(a: Array, b: Array) -> Array:
+    # For one small product a library call costs more than its arithmetic; for a batch it wins.
+    return (a[:, :, None] * b).sum(axis=1)
+
+
+@_sum_or_matmul.def_vmap
+def _batched(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+    return a @ b, True
+
+
+@jax.custom_jvp
+def _long_product(a: Array, b: Array) -> Array:
+    return _sum_or_matmul(a, b)
+
+
+# Reverse mode cannot pass through custom_vmap.
+_long_product.defjvps(lambda da, _, a, b: da @ b, lambda db, _, a, b: a @ db)
+
+
+def once(array: Array) -> Array:
+    """The same array, computed once. XLA would otherwise redo it for each use of each entry."""
+    return _fence(array) if isinstance(array, jax.core.Tracer) else array
+
+
+@jax.jit
+def _fence(array: Array) -> Array:
+    # Asking for the layout that the array has anyway costs nothing, and fusions stop at it.
+    return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+
+
+@jax.custom_jvp
+def sincos(angle: ArrayLike) -> tuple[Array, Array]:
+    """The sine and cosine, which XLA takes to be cheap and would recompute for every use."""
+    return once(jnp.sin(angle)), once(jnp.cos(angle))
+
+
+@sincos.defjvp
+def _sincos_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    sine, cosine = sincos(*primals)
+    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+
+
+def runs(indices: Sequence[int]) -> list[slice]:
+    """Rising indices as slices, which XLA handles better than a gather."""
+    parts = np.split(np.asarray(indices, int), np.flatnonzero(np.diff(indices) != 1) + 1)
+    return [slice(int(part[0]), int(part[-1]) + 1) if len(part) else slice(0, 0) for part in parts]
+
+
+def take(matrix: Array, indices: Sequence[int], axis: int) -> Array:
+    """Rows (axis 0) or columns (axis 1) at fixed indices."""
+    return jnp.concatenate([matrix[:, s] if axis else matrix[s] for s in runs(indices)], axis)
+
+
+def put(matrix: Array, rows: Sequence[int], columns: Sequence[int], values: Array) -> Array:
+    """`matrix` with `values` at fixed rows and columns. Inside a loop this happens in place."""
+    for i in runs(rows) if rows else ():
+        for j in runs(columns) if columns else ():
+            part = values[rows.index(i.start) :, columns.index(j.start) :]
+            part = part[: i.stop - i.start, : j.stop - j.start]
+            matrix = jax.lax.dynamic_update_slice(matrix, part, (i.start, j.start))
+    return matrix

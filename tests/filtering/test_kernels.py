@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from scipy.spatial.transform import Rotation
+
+from gekf_jax import kernels
+from gekf_jax.filtering.blocks import Attitude
+from gekf_jax.filtering.gaussian import whitener
+
+
+@pytest.mark.parametrize("inner", [3, 9])
+def test_product_is_a_matrix_product_under_every_transformation(inner):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 4, inner)), rng.normal(size=(2, inner, 5))
+    np.testing.assert_allclose(kernels.product(a[0], b[0]), a[0] @ b[0])
+    np.testing.assert_allclose(jax.vmap(kernels.product)(a, b), a @ b)
+    np.testing.assert_allclose(jax.vmap(kernels.product, (None, 0))(a[0], b), a[0] @ b)
+    check_grads(lambda a, b: kernels.once(kernels.product(a, b)), (a[0], b[0]), order=2)
+
+
+def test_sincos_has_right_derivatives():
+    check_grads(kernels.sincos, (jnp.array([0.0, 0.7, -3.0]),), order=2)
+
+
+@pytest.mark.parametrize("size", [1, 3, 8])
+def test_whitener_inverts_the_cholesky_factor(size):
+    root = np.random.default_rng(size).normal(size=(size, size + 2))
+    S = root @ root.T
+    inverse_root, log_determinant = whitener(jnp.asarray(S))
+    np.testing.assert_allclose(inverse_root @ np.linalg.cholesky(S), np.eye(size), atol=1e-12)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
+
+
+@pytest.mark.parametrize(("angle", "tolerance"), [(0, 1e-15), (1, 1e-15), (np.pi, 1e-8)])
+def test_the_attitude_step_is_as_exact_as_it_claims(angle, tolerance):
+    start, turn = Rotation.from_rotvec([0.3, -1.0, 2.0]), angle * np.array([2, -1, 2]) / 3
+    moved = Attitude().advance(jnp.asarray(start.as_quat()), jnp.asarray(turn))
+    gap = Rotation.from_quat(np.array(moved)) * (start * Rotation.from_rotvec(turn)).inv()
+    assert gap.magnitude() < tolerance
