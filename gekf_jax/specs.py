@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
-from gekf_jax.checks import InputError, as_floats, require_sigma
+from gekf_jax.checks import InputError, as_floats, require_shape, require_sigma
 
 STANDARD_GRAVITY = 9.80665
 
@@ -76,3 +76,23 @@ class StartSpec(_Sigmas):
     attitude_sigma: PerAxis = eqx.field(default=_DEGREE, converter=as_floats)
     position_sigma: PerAxis = eqx.field(default=10.0, converter=as_floats)
     velocity_sigma: PerAxis = eqx.field(default=1.0, converter=as_floats)
+
+
+class ClockSpec(_Sigmas):
+    """A GNSS receiver's clock, times the speed of light. The defaults suit a compensated crystal.
+
+    Attributes:
+        bias_walk: density that drives the bias's random walk, m/s/√Hz.
+        drift_walk: the same for the drift, m/s²/√Hz.
+        bias_sigma: 1σ of the bias at the start, m.
+        drift_sigma: 1σ of the drift at the start, m/s.
+    """
+
+    bias_walk: Float[Any, ""] = eqx.field(default=0.1, converter=as_floats)
+    drift_walk: Float[Any, ""] = eqx.field(default=0.2, converter=as_floats)
+    bias_sigma: Float[Any, ""] = eqx.field(default=100.0, converter=as_floats)
+    drift_sigma: Float[Any, ""] = eqx.field(default=10.0, converter=as_floats)
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            require_shape(field.name, getattr(self, field.name), ())
