@@ -1,0 +1,156 @@
+"""A χ² gate against outliers that cannot lock a sensor out."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gekf_jax.checks import InputError, as_floats, require_non_negative
+from gekf_jax.filtering.schedule import Aid, Reading
+from gekf_jax.filtering.state import Belief
+from gekf_jax.filtering.steps import Filter, Innovation, correct, innovate
+
+_FEWEST_REJECTIONS = 3
+# The level follows about the last 50 accepted readings.
+_LEVEL_GAIN = 0.02
+_WIDENING = 3.0
+
+
+class Gate(eqx.Module):
+    """When a reading counts as an outlier.
+
+    Attributes:
+        probability: of a sound reading passing at full weight; 1 switches the gate off. The weight
+            then falls smoothly, to zero at twice that χ² value.
+        timeout: after rejecting every reading for this long (s), the filter follows the sensor.
+    """
+
+    probability: float = eqx.field(static=True, default=0.9999, converter=float)
+    timeout: Float[Any, ""] = eqx.field(default=2.0, converter=as_floats)
+
+    def __check_init__(self) -> None:
+        if not 0.5 <= self.probability <= 1:
+            raise InputError(f"The gate's probability must be 0.5 to 1, not {self.probability}.")
+        require_non_negative("The gate's timeout", self.timeout)
+
+    def limits(self, size: int) -> np.ndarray:
+        """The χ² value that passes at full weight, for 0 to `size` degrees of freedom."""
+        from scipy.special import chdtri  # slow to import
+
+        return np.minimum(chdtri(np.maximum(np.arange(size + 1), 1), 1 - self.probability), 1e30)
+
+
+class GateMemory(NamedTuple):
+    """The recent NIS per degree of freedom, and the current run of rejected readings."""
+
+    level: Float[Array, ""]
+    rejections: Float[Array, ""]
+    first_time: Float[Array, ""]
+    first_residual: Float[Array, " m"]
+    last_residual: Float[Array, " m"]
+
+
+class GatedInnovation(Innovation):
+    """An innovation whose `log_likelihood` has a Gaussian core and, past the gate, a power tail.
+
+    An outlier so costs a bounded amount of slope, but always more than a reading that passes.
+
+    Attributes:
+        weight: 1 inside the gate, down to 0 for a rejected reading.
+        recovered: whether the gate timed out here and gave way.
+        released: the variance that was then added to each error, shape (n,).
+    """
+
+    weight: Float[Array, ""]
+    recovered: Bool[Array, ""]
+    released: Float[Array, " n"]
+
+
+class GatedAid(Aid):
+    """An aid behind a gate, which widens as far as the accepted readings' NIS is above 1.
+
+    At each timeout the gate widens further, and the variance of the block that the sensor reads
+    grows to cover the residual. A lasting jump thus moves that block and leaves the others alone.
+
+    Attributes:
+        time: of each reading (s).
+        gate: the limits.
+        jumps: the block that may jump, then optionally the block that is its rate.
+        recovers: False for a reading that may be wrong for good, such as an assumed standstill.
+    """
+
+    time: Float[Any, " steps"] = eqx.field(kw_only=True)
+    gate: Gate = eqx.field(default_factory=Gate, kw_only=True)
+    jumps: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    recovers: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def rows(self) -> Reading:
+        return super().rows()._replace(context=(self.time, self.context))
+
+    def initial_memory(self) -> GateMemory:
+        zero, residual = jnp.zeros(()), jnp.zeros(np.shape(self.value)[1:])
+        return GateMemory(jnp.ones(()), zero, zero, residual, residual)
+
+    def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> Any:
+        """What the sensor is given. It may depend on the estimate, and stays out of H."""
+        return context
+
+    def apply(
+        self, filter: Filter, belief: Belief, memory: GateMemory, reading: Reading
+    ) -> tuple[Belief, GateMemory, GatedInnovation]:
+        time, context = reading.context
+        context = self.sensor_context(filter, belief, context)
+        residual, present, seen = innovate(
+            belief, self.sensor, reading.value, reading.sigma, context
+        )
+        nis, dof = jnp.sum(seen.whiten(residual) ** 2), present.sum(dtype=float)
+        limit = jnp.asarray(self.gate.limits(len(residual)))[present.sum()]
+        excess = jnp.clip(nis / (limit * jnp.maximum(memory.level, 1.0)) - 1, 0.0, 1.0)
+        root = 1 - excess**2 * (3 - 2 * excess)
+        if self.jumps:
+            # While readings are rejected S grows, until a jump would slip in as a sound reading.
+            change = jnp.where(present, residual - memory.last_residual, 0.0)
+            same_jump = (memory.rejections > 0) & (4 * jnp.sum(seen.whiten(change) ** 2) < nis)
+            root = jnp.where(same_jump, 0.0, root)
+        # A weight divides S, which is the optimal update for a noisier reading.
+        weight = root**2
+        weakened = seen._replace(
+            whitener=seen.whitener * root, whitened_cross=seen.whitened_cross * root
+        )
+        belief, plain = correct(filter, belief, residual, present, weakened)
+        memory, recovered, sizes = self._remember(memory, time, residual, nis, dof, weight)
+        released = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
+        if self.jumps:
+            belief = Belief(belief.state, belief.covariance + np.eye(len(released)) * released)
+        cost = jnp.minimum(nis, limit) + limit * jnp.log(jnp.maximum(nis, limit) / limit)
+        likelihood = -(cost + seen.log_determinant + dof * math.log(2 * math.pi)) / 2
+        common = (residual, seen.covariance, nis, dof, likelihood, plain.correction)
+        return belief, memory, GatedInnovation(*common, weight, recovered, released)
+
+    def _remember(
+        self, old: GateMemory, time: Array, residual: Array, nis: Array, dof: Array, weight: Array
+    ) -> tuple[GateMemory, Array, Array]:
+        """The new memory, whether the gate times out, and the variances to release if it does."""
+        rejected = weight == 0
+        rejections = jnp.where(rejected, old.rejections + 1, jnp.where(dof > 0, 0, old.rejections))
+        begins = rejected & (old.rejections == 0)
+        first_time = jnp.where(begins, time, old.first_time)
+        first_residual = jnp.where(begins, residual, old.first_residual)
+        elapsed = time - first_time
+        overdue = rejected & (rejections >= _FEWEST_REJECTIONS) & (elapsed >= self.gate.timeout)
+        recovered = overdue & self.recovers
+        gain = _LEVEL_GAIN * weight * (dof > 0) * self.recovers
+        level = old.level + gain * (nis / jnp.maximum(dof, 1) - old.level)
+        memory = GateMemory(
+            jnp.where(recovered, _WIDENING * jnp.maximum(level, 1.0), level),
+            jnp.where(overdue, 0, rejections),
+            first_time,
+            first_residual,
+            jnp.where(rejected, residual, old.last_residual),
+        )
+        # A residual that stays put is a jump; one that grows means that the rate is wrong too.
+        drift = (residual - first_residual) / jnp.where(elapsed > 0, elapsed, 1.0)
+        return memory, recovered, 4 * jnp.stack([residual @ residual, drift @ drift])

@@ -1,0 +1,54 @@
+"""Readings taken a little before or after their step, which makes a delay differentiable."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from gekf_jax.filtering.gate import GatedAid
+from gekf_jax.filtering.models import Measurement
+from gekf_jax.filtering.state import Belief
+from gekf_jax.filtering.steps import Filter
+from gekf_jax.geometry import quaternion
+from gekf_jax.geometry.vectors import Vector, pack, unpack
+from gekf_jax.ins.state import NavState
+
+
+class Motion(NamedTuple):
+    """How long after the step the reading was taken (s), and the rates that bridge that time."""
+
+    ahead: Float[Array, ""]
+    turn: Vector
+    acceleration: Vector
+    gyro: Vector
+
+
+class Extrapolated(Measurement):
+    """`sensor`, reading the state as it will be a moment later. The context is a `Motion`."""
+
+    sensor: Measurement
+
+    def expected(self, state: NavState, context: Motion) -> Float[Array, " m"]:
+        return self.sensor.expected(_moved(state, context), context.gyro)
+
+    def residual(self, state: NavState, value: Array, context: Motion) -> Float[Array, " m"]:
+        return self.sensor.residual(_moved(state, context), value, context.gyro)
+
+
+class DelayedAid(GatedAid):
+    """For an `Extrapolated` sensor. The context is the time ahead (s), and the IMU's reading."""
+
+    def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> Motion:
+        ahead, imu = context
+        rates = filter.dynamics.rates(belief.state, imu)
+        return Motion(ahead, rates["attitude"], rates["velocity"], imu.gyro)
+
+
+def _moved(state: NavState, motion: Motion) -> NavState:
+    gained = motion.ahead * motion.acceleration
+    travelled = motion.ahead * (state.velocity + gained / 2)
+    turn = quaternion.normalize(pack(*unpack(motion.ahead / 2 * motion.turn), 1.0))
+    return state.replace(
+        attitude=quaternion.multiply(turn, state.attitude),
+        position=state.block("position").kind.add(state.position, travelled),
+        velocity=state.velocity + gained,
+    )

@@ -1,0 +1,121 @@
+"""GNSS fixes with every sigma filled in, for the host's decisions about rest and start-up."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from gekf_jax.geometry import earth
+from gekf_jax.navigation.settings import GnssSettings
+from gekf_jax.records import GnssLog
+
+# What a vehicle may be doing before any fix is seen: m, m/s, m/s².
+_PRIOR = np.array([1e4, 100.0, 2.0])
+# How far real motion departs from a parabola over a few seconds: m/s³.
+_JERK = 0.3
+
+
+class Kinematics(NamedTuple):
+    """A position (geodetic), velocity and acceleration (north-east-down), with 1σ of each."""
+
+    geodetic: np.ndarray
+    velocity: np.ndarray
+    acceleration: np.ndarray
+    position_sigma: np.ndarray
+    velocity_sigma: np.ndarray
+    acceleration_sigma: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixes:
+    """As a `GnssLog`, with NaN for a velocity that is missing or not to be used."""
+
+    time: np.ndarray
+    geodetic: np.ndarray
+    position_sigma: np.ndarray
+    velocity: np.ndarray
+    velocity_sigma: np.ndarray
+
+    @classmethod
+    def of(cls, gnss: GnssLog, settings: GnssSettings, epoch: float) -> "Fixes":
+        rows = np.isfinite(gnss.geodetic[:, :2]).all(axis=1)
+
+        def column(stated: np.ndarray | None, fallback: np.ndarray | float) -> np.ndarray:
+            values = np.full((rows.sum(), 3), np.nan) if stated is None else stated[rows]
+            return np.where(np.isnan(values), fallback, values)
+
+        return cls(
+            gnss.time[rows] - epoch - settings.position_delay,
+            gnss.geodetic[rows],
+            column(gnss.position_sigma, settings.position_sigma) * settings.position_sigma_scale,
+            column(gnss.velocity if settings.use_velocity else None, np.nan),
+            column(gnss.velocity_sigma, settings.velocity_sigma) * settings.velocity_sigma_scale,
+        )
+
+    def fit(self, time: float, seconds: float) -> Kinematics:
+        """A parabola through the next `seconds` of fixes, taken back to `time`. Outliers aside."""
+        first = min(int(np.searchsorted(self.time, time)), len(self.time) - 1)
+        stop = int(np.searchsorted(self.time, self.time[first] + seconds, "right"))
+        rows = slice(first, max(stop, first + 3))
+        t = self.time[rows] - time
+        design = np.vstack([np.c_[t**0, t, t**2 / 2], np.c_[0 * t, t**0, t]])
+        values = np.vstack(
+            [offsets(self.geodetic[rows], self.geodetic[first]), self.velocity[rows]]
+        )
+        sigma = np.hypot(
+            np.vstack([self.position_sigma[rows], self.velocity_sigma[rows]]),
+            _JERK * np.abs(np.concatenate([t**3 / 24, t**2 / 8]))[:, None],
+        )
+        fits = [_robust_fit(design, values[:, axis], sigma[:, axis]) for axis in range(3)]
+        (offset, velocity, acceleration), sigmas = np.transpose(fits, (1, 2, 0))
+        origin, heights = self.geodetic[first], self.geodetic[first:, 2]
+        down = np.append(-offset[:2] / _radius(origin), 1.0) @ _level_axes(origin)
+        # The first fixes may have no height; a log may have none at all.
+        height = next(iter(heights[np.isfinite(heights)]), 0.0) - offset[2]
+        latitude = np.arctan2(-down[2], np.hypot(down[0], down[1]))
+        geodetic = np.array([latitude, np.arctan2(-down[1], -down[0]), height])
+        return Kinematics(geodetic, velocity, acceleration, *sigmas)
+
+
+def offsets(geodetic: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Metres north, east and down to nearby positions. A missing height spoils only the last."""
+    axes = _level_axes(origin)
+    moved = _level_axes(geodetic)[..., 2, :] - axes[..., 2, :]
+    level = -_radius(origin) * np.einsum("...ij,...j->...i", axes[..., :2, :], moved)
+    return np.concatenate([level, origin[..., 2:] - geodetic[..., 2:]], axis=-1)
+
+
+def _level_axes(geodetic: np.ndarray) -> np.ndarray:
+    """North, east and down as rows, in ECEF axes. Differences of down are sound at a pole."""
+    (sin_lat, sin_lon), (cos_lat, cos_lon) = (
+        np.moveaxis(part(geodetic[..., :2]), -1, 0) for part in (np.sin, np.cos)
+    )
+    axes = [
+        [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat],
+        [-sin_lon, cos_lon, 0 * cos_lon],
+        [-cos_lat * cos_lon, -cos_lat * sin_lon, -sin_lat],
+    ]
+    return np.moveaxis(np.array(axes), (0, 1), (-2, -1))
+
+
+def _radius(geodetic: np.ndarray) -> np.ndarray:
+    """The meridian and transverse radii (m). In NumPy, as `earth.radii` compiles for each shape."""
+    shrink = 1 - earth.ECCENTRICITY_SQUARED * np.sin(geodetic[..., :1]) ** 2
+    meridian = (1 - earth.ECCENTRICITY_SQUARED) / shrink
+    radii = earth.SEMI_MAJOR_AXIS / np.sqrt(shrink) * np.concatenate([meridian, shrink**0], axis=-1)
+    return radii + np.nan_to_num(geodetic[..., 2:])
+
+
+def _robust_fit(design: np.ndarray, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Coefficients and their sigmas. The worst value goes while it is 5σ off, up to a quarter."""
+    used = np.isfinite(values) & np.isfinite(sigma)
+    for _ in range(used.sum() // 4 + 1):
+        rows, scaled = design[used] / sigma[used, None], values[used] / sigma[used]
+        covariance = np.linalg.inv(rows.T @ rows + np.diag(_PRIOR**-2))
+        coefficients = covariance @ rows.T @ scaled
+        leverage = np.einsum("ij,jk,ik->i", rows, covariance, rows)
+        misfit = np.abs(scaled - rows @ coefficients) / np.sqrt(np.maximum(1 - leverage, 1e-6))
+        if misfit.max(initial=0.0) < 5:
+            break
+        used[np.flatnonzero(used)[misfit.argmax()]] = False
+    return np.array([coefficients, np.sqrt(np.diag(covariance))])

@@ -1,0 +1,67 @@
+"""A first guess at the start, from a few seconds of data: everything but the heading."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.model import Start
+from gekf_jax.specs import STANDARD_GRAVITY, StartSpec
+
+_SECONDS = 3.0
+# What a vehicle may do before its first fix: m/s.
+_UNSEEN_SPEED = 30.0
+
+
+def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rotation]:
+    """The start at the end of `step`, and attitudes that fit it, evenly spread in heading.
+
+    The attitudes all turn the measured specific force into the one that the fixes imply, so they
+    hold in a banked turn and for an IMU that is mounted any way round.
+    """
+    time = log.time[step]
+    first_fix = log.fixes.time[min(np.searchsorted(log.fixes.time, time), len(log.fixes.time) - 1)]
+    wait = abs(first_fix - time)
+    at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
+    unseen = 0.0 if at_rest or wait <= _SECONDS else _UNSEEN_SPEED
+    fit = log.fixes.fit(first_fix if at_rest or unseen else time, _SECONDS)
+    # A quiet IMU may be cruising, but does not accelerate.
+    acceleration = np.zeros(3) if at_rest or unseen else fit.acceleration
+    tilt = 0.0 if at_rest else fit.acceleration_sigma[:2].max() / STANDARD_GRAVITY
+    force = acceleration - [0.0, 0.0, STANDARD_GRAVITY]
+    up = force / np.linalg.norm(force)
+    levelled = _levelled(_mean_force(log, time, at_rest))
+    tilted = Rotation.align_vectors([up], [[0.0, 0.0, -1.0]])[0]
+    turns = Rotation.from_rotvec(np.outer(np.arange(headings) * 2 * np.pi / headings, [0, 0, 1]))
+    attitudes = tilted * turns * levelled
+    doubt = StartSpec(
+        [tilt, tilt, 0.0], fit.position_sigma + unseen * wait, fit.velocity_sigma + unseen
+    )
+    barometer = log.readings.get("barometer")
+    offset = 0.0
+    if barometer is not None and len(later := barometer.value[barometer.time >= time]):
+        offset = np.median(later[:5]) - fit.geodetic[2]
+    unmounted = (Rotation.identity().as_quat(), np.array(False))
+    start = Start(
+        fit.geodetic, fit.velocity, attitudes[0].as_quat(), doubt, *unmounted, np.array(offset)
+    )
+    return start, attitudes
+
+
+def _mean_force(log: PreparedLog, time: float, at_rest: bool) -> np.ndarray:
+    """The specific force over the first seconds, in the body's axes at `time`."""
+    edges = time + np.linspace(0.0, _SECONDS, 61)
+    means = log.imu.mean(edges[:-1], edges[1:])
+    if at_rest:
+        return means[:20, 3:].mean(axis=0)
+    turned, total = Rotation.identity(), np.zeros(3)
+    for mean in means:
+        half = Rotation.from_rotvec(mean[:3] * (edges[1] - edges[0]) / 2)
+        total += (turned * half).apply(mean[3:])
+        turned = turned * half * half
+    return total
+
+
+def _levelled(force: np.ndarray) -> Rotation:
+    """The attitude with a yaw of zero at which `force` points up."""
+    roll, pitch = np.arctan2(-force[1], -force[2]), np.arctan2(force[0], np.hypot(*force[1:]))
+    return Rotation.from_euler("xyz", [roll, pitch, 0.0])

@@ -1,0 +1,233 @@
+"""From time stamps to steps: one for each IMU sample, and one for each reading between samples."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+from gekf_jax import checks
+from gekf_jax.checks import InputError
+from gekf_jax.navigation.fixes import Fixes
+from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.standstill import BLOCK, Blocks, find_standstill
+from gekf_jax.navigation.steps import Readings, Steps
+from gekf_jax.records import GnssLog, ImuLog, ScalarLog
+
+# No interpolation bridges a longer hole in the IMU's log (s): navigation starts afresh after it.
+LONGEST_HOLE = 5.0
+MAX_SECONDS = 7 * 86400.0
+# A reading this near to a sample (s) shares its step, and is extrapolated over the difference.
+_NEAR = 0.002
+# Vibration is averaged out of the rates that extrapolate a reading, over this long (s).
+_SMOOTHING = 0.1
+_SLACK = 1e-6
+
+Outage = tuple[float, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class PreparedLog:
+    """A log laid out in steps. `steps` cuts out any run of them.
+
+    Attributes:
+        epoch: the first IMU stamp, from which all times here count, s.
+        time: the end of each step. Step 0 ends at the first sample and has no length.
+        sample_steps: the step that ends at each IMU sample.
+        readings: by aid, a row for each reading.
+        reading_steps: by aid, the step of each reading.
+    """
+
+    epoch: float
+    time: np.ndarray
+    sample_steps: np.ndarray
+    readings: dict[str, Readings]
+    reading_steps: dict[str, np.ndarray]
+    imu: ImuSignal
+    fixes: Fixes
+    blocks: Blocks
+    hole_densities: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def pieces(self) -> list[tuple[int, int]]:
+        """The first step, and the one after the last, of each part between over-long holes."""
+        holes = self.imu.holes
+        cuts = self.sample_steps[holes[np.diff(self.imu.time)[holes] > LONGEST_HOLE] + 1].tolist()
+        return list(zip([0, *cuts], [*cuts, len(self)], strict=True))
+
+    def is_still(self, time: np.ndarray) -> np.ndarray:
+        block = np.searchsorted(self.blocks.end, time - _SLACK)
+        return np.append(self.blocks.still, self.blocks.still[-1:].any())[block]
+
+    def steps(
+        self,
+        first: int = 0,
+        stop: int | None = None,
+        *,
+        size: int | None = None,
+        fresh: bool = True,
+    ) -> Steps:
+        """Steps `first` up to `stop`, padded to `size` rows.
+
+        A `fresh` run starts at the end of step `first`, which so has no length. Pass False to
+        continue a run that has taken the step before it.
+        """
+        stop = len(self) if stop is None else stop
+        size = stop - first if size is None else size
+        if not 0 <= first < stop <= min(len(self), first + size):
+            raise InputError(f"Steps {first} to {stop} of {len(self)} do not fit in {size} rows.")
+        rows = np.clip(np.arange(first - 1, first + size), first if fresh else 0, stop - 1)
+        time = self.time[rows]
+        dt, imu = np.diff(time), self.imu.at(time)
+        middle = time[1:] - dt / 2
+        # Odd slots lie inside a hole.
+        edges = self.imu.time[np.add.outer(self.imu.holes, [0, 1]).ravel()]
+        slot = np.searchsorted(edges, middle)
+        doubt = np.zeros((size, 6))
+        doubt[slot % 2 == 1] = self.hole_densities[slot[slot % 2 == 1] // 2]
+        readings = {name: self._spread(name, first, stop, size) for name in self.readings}
+        return Steps(time[1:], dt, imu[:-1], imu[1:], doubt, 1.0 * self.is_still(middle), readings)
+
+    def _spread(self, name: str, first: int, stop: int, size: int) -> Readings:
+        mine = slice(*np.searchsorted(self.reading_steps[name], [first, stop]))
+
+        def spread(values: np.ndarray, fill: float) -> np.ndarray:
+            rows = np.full((size, *values.shape[1:]), fill, values.dtype)
+            rows[self.reading_steps[name][mine] - first] = values[mine]
+            return rows
+
+        return jax.tree.map(spread, self.readings[name], Readings(0, 0, np.nan, np.nan, 0, False))
+
+
+def prepare(
+    imu: ImuLog,
+    gnss: GnssLog,
+    settings: Settings | None = None,
+    *,
+    odometer: ScalarLog | None = None,
+    barometer: ScalarLog | None = None,
+    heading: ScalarLog | None = None,
+    outages: Sequence[Outage] = (),
+) -> PreparedLog:
+    """Lay a log out for the delays in `settings`, and find where it is at rest.
+
+    The fixes in each outage, (seconds from the first fix, length), are left out.
+    """
+    checks.require_float64()
+    settings = settings or Settings()
+    given = {"odometer": odometer, "barometer": barometer, "heading": heading}
+    scalars = {name: log for name, log in given.items() if log is not None}
+    _check_logs(imu, gnss, scalars)
+    epoch = float(imu.time[0])
+    kept = ~withheld(gnss, outages).any(axis=0)
+    gnss = jax.tree.map(lambda column: column[kept], gnss)
+    signal, fixes = ImuSignal(imu, epoch), Fixes.of(gnss, settings.gnss, epoch)
+    if not ((fixes.time >= 0) & (fixes.time <= signal.time[-1])).any():
+        raise InputError(
+            f"No fix{' outside the outages' if len(outages) else ''} falls within the IMU's log, "
+            f"{epoch:.3f} to {imu.time[-1]:.3f} s: put both in one time base."
+        )
+    stamped = {"gnss_position": (gnss.time - epoch, gnss.geodetic, gnss.position_sigma)}
+    if np.isfinite(fixes.velocity).any():
+        stamped["gnss_velocity"] = (gnss.time - epoch, gnss.velocity, gnss.velocity_sigma)
+    stamped |= {name: (log.time - epoch, log.value[:, None], None) for name, log in scalars.items()}
+    return lay_out(
+        epoch, signal, fixes, find_standstill(signal, fixes, settings), stamped, settings
+    )
+
+
+def lay_out(
+    epoch: float,
+    imu: ImuSignal,
+    fixes: Fixes,
+    blocks: Blocks,
+    stamped: Mapping[str, tuple],
+    settings: Settings,
+) -> PreparedLog:
+    """`stamped` holds, by sensor, its stamps, values and stated sigmas (or None)."""
+    grid = _bridge_holes(imu)
+    stamped = dict(stamped)
+    ticks = grid[_nearest(grid, blocks.end)]
+    if settings.standstill.detect:
+        rest, scatter = (np.pad(x, ((0, 0), (3, 0))) for x in (blocks.gyro, blocks.gyro_scatter))
+        stamped["standstill"] = (ticks[blocks.still], rest[blocks.still], scatter[blocks.still])
+    if settings.vehicle.kind == "car":
+        moving = ticks[~blocks.confirmed]
+        stamped["no_slip"] = (moving, np.zeros((len(moving), 2)), None)
+    readings, ends = {}, {}
+    for name, (stamp, value, sigma) in stamped.items():
+        taken = stamp - settings.delays.get(name, 0.0)
+        near = grid[_nearest(grid, taken)]
+        end = np.where(np.abs(taken - near) <= _NEAR, near, taken)
+        before = np.clip(np.searchsorted(grid, end) - 1, 0, len(grid) - 2)
+        bridged = (grid[before + 1] - grid[before] <= LONGEST_HOLE) | (end == near)
+        usable = (end >= grid[0]) & (end <= grid[-1]) & bridged & np.isfinite(value).any(axis=1)
+        rows = np.flatnonzero(usable)
+        rows = rows[np.unique(end[rows], return_index=True)[1]]
+        sigma = np.full(value.shape, np.nan) if sigma is None else sigma
+        end, half = end[rows], (BLOCK if name == "no_slip" else _SMOOTHING) / 2
+        around = imu.mean(end - half, end + half)
+        due = np.ones(len(rows), bool)
+        readings[name] = Readings(
+            stamp[rows], stamp[rows] - end, value[rows], sigma[rows], around, due
+        )
+        ends[name] = end
+    time = np.unique(np.concatenate([grid, *ends.values()]))
+    steps = {name: np.searchsorted(time, end) for name, end in ends.items()}
+    samples = np.searchsorted(time, imu.time)
+    return PreparedLog(
+        epoch, time, samples, readings, steps, imu, fixes, blocks, imu.hole_densities()
+    )
+
+
+def withheld(gnss: GnssLog, outages: Sequence[Outage]) -> np.ndarray:
+    """For each outage, which fixes it covers."""
+    since = gnss.time - gnss.time[0] + _SLACK
+    for start, seconds in outages:
+        if not (0 <= start < math.inf and 0 < seconds < math.inf):
+            raise InputError(
+                f"An outage needs a start of zero or more and a positive length, not {start:g} "
+                f"and {seconds:g} s."
+            )
+    masks = [(since >= start) & (since < start + seconds) for start, seconds in outages]
+    return np.array(masks, bool).reshape(len(masks), len(since))
+
+
+def _nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
+    after = np.clip(np.searchsorted(grid, time), 1, len(grid) - 1)
+    return after - (time - grid[after - 1] < grid[after] - time)
+
+
+def _bridge_holes(imu: ImuSignal) -> np.ndarray:
+    """The samples' times, and more at about the usual spacing across each short hole."""
+    spacing = max(imu.period, 0.01)
+    fills = [
+        np.linspace(start, end, math.ceil((end - start) / spacing), endpoint=False)[1:]
+        for start, end in zip(imu.time[imu.holes], imu.time[imu.holes + 1], strict=True)
+        if end - start <= LONGEST_HOLE
+    ]
+    return np.sort(np.concatenate([imu.time, *fills]))
+
+
+def _check_logs(imu: ImuLog, gnss: GnssLog, scalars: Mapping[str, ScalarLog]) -> None:
+    if len(imu.time) < 2 or len(gnss.time) < 1:
+        raise InputError("Navigation needs at least two IMU samples and one fix.")
+    logs: dict[str, ImuLog | GnssLog | ScalarLog] = {"imu": imu, "gnss": gnss, **scalars}
+    for name, log in logs.items():
+        if not (np.isfinite(log.time).all() and (np.diff(log.time) > 0).all()):
+            raise InputError(f"{name}.time must be finite and increasing: sort it, drop repeats.")
+    if len(bad := np.flatnonzero(~np.isfinite(imu.gyro + imu.accel).all(axis=1))):
+        raise InputError(f"IMU sample {bad[0]} is not finite: drop such rows, and leave a hole.")
+    if (seconds := imu.time[-1] - imu.time[0]) > MAX_SECONDS:
+        raise InputError(
+            f"The IMU's log spans {seconds:,.0f} s, and the most is {MAX_SECONDS:,.0f} (a week): "
+            "check the unit of its time stamps, or cut it into parts."
+        )
+    for name in ("position_sigma", "velocity_sigma"):
+        if getattr(gnss, name) is not None:
+            checks.require_positive_or_missing(f"gnss.{name}", getattr(gnss, name))

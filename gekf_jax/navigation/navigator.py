@@ -1,0 +1,132 @@
+"""From logs to a solution: prepare, align, filter, smooth, score."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.filtering.state import Status
+from gekf_jax.ins.presets import ins_filter
+from gekf_jax.ins.state import require_latitude
+from gekf_jax.navigation.alignment import Stretch, align
+from gekf_jax.navigation.bank import UNKNOWN_HEADING
+from gekf_jax.navigation.chunks import Chunk, Method, run_stretch
+from gekf_jax.navigation.diagnosis import diagnose
+from gekf_jax.navigation.layout import Outage, PreparedLog, prepare
+from gekf_jax.navigation.scoring import score_outages
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.solution import AidHistory, Solution
+from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+
+
+def navigate(
+    imu: ImuLog,
+    gnss: GnssLog,
+    settings: Settings | None = None,
+    *,
+    odometer: ScalarLog | None = None,
+    barometer: ScalarLog | None = None,
+    heading: ScalarLog | None = None,
+    filter: str | ErrorDefinition = "gekf",
+    frame: str = "ecef",
+    smooth: bool = False,
+    outages: Sequence[Outage] = (),
+    progress: Callable[[float, float], None] | None = None,
+) -> Solution:
+    """Navigate a whole log, with no initial attitude needed.
+
+    Args:
+        imu: angular rate and specific force.
+        gnss: the fixes, in the IMU's time base, as are the other logs.
+        settings: `Settings()` by default.
+        odometer: speeds over the ground (m/s).
+        barometer: heights (m) above any datum.
+        heading: yaw angles from true north (rad).
+        filter: "gekf", "mekf", "mekf-reset" or "invariant", or an error definition of your own.
+        frame: "ecef" or "ned".
+        smooth: whether each estimate also uses the readings after it.
+        outages: (seconds from the first fix, length) of each span whose fixes are withheld from
+            the filter, and used to score it.
+        progress: called with the work done and the work in all.
+    """
+    settings = settings or Settings()
+    ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
+    require_latitude(frame, gnss.geodetic[:, 0])
+    log = prepare(
+        imu,
+        gnss,
+        settings,
+        odometer=odometer,
+        barometer=barometer,
+        heading=heading,
+        outages=outages,
+    )
+    stretches = align(log, settings)
+    rows, done = _Rows(log, settings), 0
+    for stretch in stretches:
+        for chunk in run_stretch(log, stretch, settings, Method(filter, frame), smooth):
+            rows.add(stretch, chunk)
+            done += chunk.stop - chunk.first
+            if progress:
+                progress(done, len(log) * (1 + smooth))
+    values = rows.values
+    path = Trajectory(
+        imu.time, *(values.pop(name) for name in ("position", "velocity", "attitude"))
+    )
+    found = [log.epoch + stretch.found for stretch in stretches if stretch.found is not None]
+    solution = Solution(path, values, rows.sigma, rows.histories(), found[0] if found else None)
+    scores = score_outages(solution, gnss, settings.gnss, outages)
+    solution = dataclasses.replace(solution, outages=scores)
+    warnings = diagnose(solution, log, stretches, settings, outages, rows.failures)
+    return dataclasses.replace(solution, warnings=tuple(warnings))
+
+
+class _Rows:
+    """Gathers the chunks into a row for each IMU sample, and one for each reading."""
+
+    def __init__(self, log: PreparedLog, settings: Settings) -> None:
+        self._log, self._reach = log, float(np.linalg.norm(settings.gnss.lever_arm))
+        self._innovations: dict[str, list[dict]] = {name: [] for name in log.readings}
+        self.values: dict[str, np.ndarray] = {}
+        self.sigma: dict[str, np.ndarray] = {}
+        self.failures: dict[int, Status] = {}
+
+    def add(self, stretch: Stretch, chunk: Chunk) -> None:
+        log, stop = self._log, chunk.stop
+        if chunk.result.status != Status.OK:
+            stop = max(stretch.first + int(chunk.result.failed_step), chunk.first)
+            self.failures[stretch.first + int(chunk.result.failed_step)] = Status(
+                int(chunk.result.status)
+            )
+        samples = slice(*np.searchsorted(log.sample_steps, [chunk.first, stop]))
+        rows = log.sample_steps[samples] - chunk.first
+        for table, part in [(self.values, chunk.values), (self.sigma, chunk.sigma)]:
+            for name, columns in part.items():
+                if name not in table:
+                    table[name] = np.full((len(log.sample_steps), columns.shape[1]), np.nan)
+                table[name][samples] = columns[rows]
+        self._admit_unknown_heading(stretch, samples, smoothed=not chunk.innovations)
+        for name, innovations in chunk.innovations.items():
+            mine = slice(*np.searchsorted(log.reading_steps[name], [chunk.first, stop]))
+            rows = log.reading_steps[name][mine] - chunk.first
+            picked = {key: columns[rows] for key, columns in innovations.items()}
+            self._innovations[name].append(picked | {"time": log.readings[name].time[mine]})
+
+    def _admit_unknown_heading(self, stretch: Stretch, samples: slice, smoothed: bool) -> None:
+        """One filter cannot know how wrong its heading may be before the bank has found it."""
+        attitude, position = self.sigma["attitude"][samples], self.sigma["position"][samples]
+        if not (smoothed and stretch.found is not None):
+            least = stretch.heading_sigma(self._log.imu.time[samples])
+            attitude[:, 2] = np.maximum(attitude[:, 2], least)
+            # The fixes place the antenna, and the IMU may then be anywhere around it.
+            swing = self._reach * np.minimum(least, 1.0)
+            position[:, :2] = np.hypot(position[:, :2], swing[:, None])
+        np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
+
+    def histories(self) -> dict[str, AidHistory]:
+        histories = {}
+        for name, parts in self._innovations.items():
+            columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+            histories[name] = AidHistory(**columns | {"time": columns["time"] + self._log.epoch})
+        return histories

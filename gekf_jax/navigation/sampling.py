@@ -1,0 +1,70 @@
+"""An IMU log as a function of time: its values and means anywhere, and its holes."""
+
+import numpy as np
+
+from gekf_jax.records import ImuLog
+
+# A step this many times the usual one is a hole.
+_HOLE = 2.5
+_SHORTEST_HOLE = 0.03
+_PROBES = np.array([k for k in range(-8, 9) if k != 0])
+# Motion that nothing near a hole foretells: rad/s², then m/s³.
+_LEAST_SURPRISE = np.repeat([0.03, 0.15], 3)
+
+
+class ImuSignal:
+    """The six channels, gyro first, joined by straight lines. Time counts from `epoch`."""
+
+    def __init__(self, imu: ImuLog, epoch: float) -> None:
+        self.time = imu.time - epoch
+        self.values = np.hstack([imu.gyro, imu.accel])
+        dt = np.diff(self.time)
+        self.period = float(np.median(dt))
+        areas = (self.values[1:] + self.values[:-1]) * (dt[:, None] / 2)
+        self._integral = np.vstack([np.zeros(6), np.cumsum(areas, axis=0, out=areas)])
+        # Jittery stamps come in bursts, whose pauses are no holes.
+        usual = max(self.period, float(np.percentile(dt, 90)))
+        self.holes = np.flatnonzero(dt > max(_HOLE * usual, _SHORTEST_HOLE))
+
+    def _locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row = np.clip(np.searchsorted(self.time, time, "right") - 1, 0, len(self.time) - 2)
+        return row, (np.clip(time, self.time[0], self.time[-1]) - self.time[row])[..., None]
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        row, since = self._locate(time)
+        fraction = since / (self.time[row + 1] - self.time[row])[..., None]
+        return self.values[row] + fraction * (self.values[row + 1] - self.values[row])
+
+    def integral(self, time: np.ndarray) -> np.ndarray:
+        row, since = self._locate(time)
+        return self._integral[row] + since * (self.values[row] + self.at(time)) / 2
+
+    def mean(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Over the part of each span that the log covers."""
+        start, end = (np.clip(t, self.time[0], self.time[-1]) for t in (start, end))
+        length = (end - start)[..., None]
+        mean = (self.integral(end) - self.integral(start)) / np.where(length > 0, length, 1.0)
+        return np.where(length > 0, mean, self.at(start))
+
+    def hole_densities(self) -> np.ndarray:
+        """For each hole, the white noise that matches the error of a straight line across it.
+
+        The same line is tried on the stretches of that length before and after the hole.
+        """
+        begin = self.time[self.holes, None]
+        length = self.time[self.holes + 1, None] - begin
+        start = begin + length * _PROBES / 2
+        line = (self.at(start) + self.at(start + length)) / 2
+        worst = np.abs(self.mean(start, start + length) - line).max(axis=1, initial=0.0)
+        return (worst + _LEAST_SURPRISE * length) * np.sqrt(length)
+
+    def thinned(self, rate: float) -> ImuLog:
+        """Means over whole numbers of samples, at no less than `rate` (Hz)."""
+        stride = max(int(1 / (rate * self.period) + 1e-6), 1)
+        if stride == 1:
+            return ImuLog(self.time, self.values[:, :3], self.values[:, 3:])
+        edges = np.concatenate([self.holes, self.holes + 1, [len(self.time) - 1]])
+        time = self.time[np.union1d(np.arange(0, len(self.time), stride), edges)]
+        half = stride * self.period / 2
+        values = self.mean(time - half, time + half)
+        return ImuLog(time, values[:, :3], values[:, 3:])

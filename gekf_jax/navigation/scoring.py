@@ -1,0 +1,107 @@
+"""A solution against withheld fixes, and against a reference."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from gekf_jax.checks import InputError
+from gekf_jax.navigation.fixes import offsets
+from gekf_jax.navigation.layout import LONGEST_HOLE, Outage, withheld
+from gekf_jax.navigation.settings import GnssSettings
+from gekf_jax.navigation.solution import OutageError, Solution
+from gekf_jax.records import GnssLog, Trajectory
+
+
+class Comparison(NamedTuple):
+    """The solution minus a reference at the reference's times (s), with the solution's 1σ there.
+
+    Both hold "position" (m) and, if the reference has them, "velocity" (m/s), each north, east and
+    down, and "attitude": roll, pitch and yaw (rad).
+    """
+
+    time: np.ndarray
+    error: dict[str, np.ndarray]
+    sigma: dict[str, np.ndarray]
+
+
+def compare(solution: Solution, reference: Trajectory) -> Comparison:
+    """The errors wherever the solution covers the reference."""
+    rows = np.flatnonzero(_covers(solution, reference.time))
+    if not len(rows):
+        raise InputError("The reference has no row within the solution: check its time base.")
+    time = reference.time[rows]
+    between = _Between(solution, time)
+    error = {"position": between.offset_from(reference.geodetic[rows])}
+    if reference.velocity is not None:
+        error["velocity"] = between.mix(solution.trajectory.velocity) - reference.velocity[rows]
+    if reference.attitude is not None:
+        known = np.isfinite(reference.attitude[rows]).all(axis=1)
+        error["attitude"] = np.full((len(rows), 3), np.nan)
+        theirs = Rotation.from_quat(reference.attitude[rows][known])
+        difference = euler_angles(between.attitude()[known]) - euler_angles(theirs)
+        error["attitude"][known] = (difference + np.pi) % (2 * np.pi) - np.pi
+    return Comparison(time, error, {name: between.mix(solution.sigma[name]) for name in error})
+
+
+def score_outages(
+    solution: Solution, gnss: GnssLog, settings: GnssSettings, outages: Sequence[Outage]
+) -> tuple[OutageError, ...]:
+    scores, taken = [], gnss.time - settings.position_delay
+    usable = _covers(solution, taken) & np.isfinite(gnss.geodetic[:, :2]).all(axis=1)
+    for (start, seconds), hidden in zip(outages, withheld(gnss, outages), strict=True):
+        if len(rows := np.flatnonzero(hidden & usable)):
+            between = _Between(solution, taken[rows])
+            antenna = between.attitude().apply(np.array(settings.lever_arm))
+            error = between.offset_from(gnss.geodetic[rows]) + antenna
+            level = np.hypot(error[:, 0], error[:, 1])
+            sigma = np.hypot(*between.mix(solution.sigma["position"])[-1, :2])
+            figures = (gnss.time[rows[-1]], level[-1], -error[-1, 2], sigma, level.max())
+            scores.append(OutageError(start, seconds, *map(float, figures)))
+    return tuple(scores)
+
+
+def euler_angles(attitude: Rotation) -> np.ndarray:
+    """Roll, pitch and yaw (rad). At a pitch of ±90° they are one of the equivalent triples."""
+    return attitude.as_euler("xyz", suppress_warnings=True)
+
+
+def _neighbours(solution: Solution, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    own = solution.trajectory.time
+    after = np.clip(np.searchsorted(own, time), 1, len(own) - 1)
+    return after - 1, after
+
+
+def _covers(solution: Solution, time: np.ndarray) -> np.ndarray:
+    (before, after), path = _neighbours(solution, time), solution.trajectory
+    solved = np.isfinite(path.geodetic[before, 0] + path.geodetic[after, 0])
+    bridged = path.time[after] - path.time[before] <= LONGEST_HOLE
+    return (time >= path.time[0]) & (time <= path.time[-1]) & solved & bridged
+
+
+class _Between:
+    """A solution at times between its rows."""
+
+    def __init__(self, solution: Solution, time: np.ndarray) -> None:
+        self._path = solution.trajectory
+        self._before, self._after = _neighbours(solution, time)
+        start, end = self._path.time[self._before], self._path.time[self._after]
+        self._fraction = ((time - start) / (end - start))[:, None]
+
+    def _blend(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return before + self._fraction * (after - before)
+
+    def mix(self, rows: np.ndarray | None) -> np.ndarray:
+        assert rows is not None
+        return self._blend(rows[self._before], rows[self._after])
+
+    def offset_from(self, geodetic: np.ndarray) -> np.ndarray:
+        ends = (self._path.geodetic[rows] for rows in (self._before, self._after))
+        return self._blend(*(offsets(end, geodetic) for end in ends))
+
+    def attitude(self) -> Rotation:
+        assert self._path.attitude is not None
+        before, after = self._path.attitude[self._before], self._path.attitude[self._after]
+        same_sign = np.copysign(1.0, np.sum(before * after, axis=1, keepdims=True))
+        return Rotation.from_quat(self._blend(before, same_sign * after))

@@ -1,0 +1,90 @@
+"""Where a log is at rest. A missed stop costs little and a false one much, so this is cautious."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from gekf_jax.geometry import earth
+from gekf_jax.navigation.fixes import Fixes, offsets
+from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.settings import Settings
+
+BLOCK = 0.25
+# Blocks on either side that must be quiet too, which keeps clear of a gentle start.
+_MARGIN = 4
+# Real fixes wander about this fast (m/s) whatever their sigmas say.
+_WANDER = 0.05
+_SIGMAS = 4.0
+
+
+class Blocks(NamedTuple):
+    """The log in quarter seconds.
+
+    Attributes:
+        end: of each block, s.
+        gyro: its mean reading, rad/s.
+        gyro_scatter: the standard deviation of the means around it, rad/s.
+        still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
+        confirmed: and the fixes would have shown a walking pace.
+    """
+
+    end: np.ndarray
+    gyro: np.ndarray
+    gyro_scatter: np.ndarray
+    still: np.ndarray
+    confirmed: np.ndarray
+
+
+def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Blocks:
+    end = imu.time[0] + BLOCK * np.arange(1, int((imu.time[-1] - imu.time[0]) / BLOCK) + 1)
+    means = imu.mean(end - BLOCK, end)
+    still, confirmed = np.zeros((2, len(end)), bool)
+    if not settings.standstill.detect or len(end) <= 2 * _MARGIN:
+        return Blocks(end, means[:, :3], np.zeros((len(end), 3)), still, confirmed)
+    scatter = sliding_window_view(means, 2 * _MARGIN + 1, axis=0).std(axis=-1, ddof=1)
+    scatter = np.pad(scatter, ((_MARGIN, _MARGIN), (0, 0)), mode="edge")
+    spec, limits = settings.imu, settings.standstill
+    largest_bias = _SIGMAS * (spec.gyro_bias_sigma + scatter[:, :3]) + earth.ROTATION_RATE
+    quiet = (
+        (scatter[:, :3] < limits.gyro_threshold).all(axis=1)
+        & (scatter[:, 3:] < limits.accel_threshold).all(axis=1)
+        & (np.abs(means[:, :3]) < largest_bias).all(axis=1)
+    )
+    for hole in imu.holes:
+        first, last = np.searchsorted(end, imu.time[hole : hole + 2])
+        quiet[first : last + 1] = False
+    # A quiet stretch has one velocity or one acceleration, so all its fixes testify together.
+    for first, stop in np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2):
+        reach = _MARGIN * BLOCK
+        span = (end[first] - BLOCK - reach, end[stop - 1] + reach)
+        speeds = [_by_position(fixes, *span), _by_velocity(fixes, *span)]
+        if not any((np.abs(speed) > _WANDER + _SIGMAS * sigma).any() for speed, sigma in speeds):
+            still[first:stop] = True
+            confirmed[first:stop] = min(sigma[:2].max() for _, sigma in speeds) < 0.5
+    return Blocks(end, means[:, :3], scatter[:, :3], still, confirmed)
+
+
+def _median(values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column, with its standard error; an infinite one where the column is empty."""
+    middle, error = np.zeros(3), np.full(3, np.inf)
+    for axis in range(3):
+        if (known := np.isfinite(values[:, axis])).any():
+            middle[axis] = np.median(values[known, axis])
+            error[axis] = 1.25 * np.median(sigma[known, axis]) / np.sqrt(known.sum())
+    return middle, error
+
+
+def _by_velocity(fixes: Fixes, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    rows = slice(*np.searchsorted(fixes.time, [start, end]))
+    return _median(fixes.velocity[rows], fixes.velocity_sigma[rows])
+
+
+def _by_position(fixes: Fixes, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """From the displacements over half the span each."""
+    first, stop = np.searchsorted(fixes.time, [start, end])
+    half = (stop - first) // 2
+    early, late = slice(first, first + half), slice(stop - half, stop)
+    seconds = (fixes.time[late] - fixes.time[early])[:, None]
+    sigma = np.hypot(fixes.position_sigma[late], fixes.position_sigma[early])
+    return _median(offsets(fixes.geodetic[late], fixes.geodetic[early]) / seconds, sigma / seconds)
