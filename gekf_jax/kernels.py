@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.layout import Layout, with_layout_constraint
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float
 
 # Up to this inner size, multiply-adds that fuse with their neighbours beat a library call.
@@ -18,27 +20,29 @@ def product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j
     """a @ b."""
     if 0 < len(b) <= _UNROLL_LIMIT:
         return functools.reduce(operator.add, (a[:, k, None] * b[k] for k in range(len(b))))
-    return _long_product(jnp.asarray(a), jnp.asarray(b))
+    return _product.bind(jnp.asarray(a, float), jnp.asarray(b, float))
 
 
-@jax.custom_batching.custom_vmap
-def _sum_or_matmul(a: Array, b: Array) -> Array:
-    # For one small product a library call costs more than its arithmetic; for a batch it wins.
+def _multiply_and_sum(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b).sum(axis=1)
 
 
-@_sum_or_matmul.def_vmap
-def _batched(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-    return a @ b, True
+def _batched_product(arrays: tuple, axes: tuple) -> tuple[Array, int]:
+    return jax.vmap(jnp.matmul, axes)(*arrays), 0
 
 
-@jax.custom_jvp
-def _long_product(a: Array, b: Array) -> Array:
-    return _sum_or_matmul(a, b)
-
-
-# Reverse mode cannot pass through custom_vmap.
-_long_product.defjvps(lambda da, _, a, b: da @ b, lambda db, _, a, b: a @ db)
+# A library call costs more than the arithmetic of one small product, and wins for a batch of them.
+# Only a primitive can make that choice under vmap and also in reverse mode.
+_product = Primitive("small_product")
+_product.def_impl(jnp.matmul)
+_product.def_abstract_eval(lambda a, b: a.update(shape=(a.shape[0], b.shape[1])))
+mlir.register_lowering(_product, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
+batching.primitive_batchers[_product] = _batched_product
+ad.defbilinear(
+    _product,
+    lambda cotangent, _, b: product(cotangent, once(b.T)),
+    lambda cotangent, a, _: product(a.T, cotangent),
+)
 
 
 def once(array: Array) -> Array:

@@ -1,10 +1,13 @@
+import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import settings
 
-jax.config.update("jax_enable_x64", True)
+from gekf_jax.runtime import setup
+
+# Tests compile the same programs many times over, and must not write to the user's own cache.
+setup(cache=os.environ.setdefault("GEKF_CACHE", str(Path(__file__).parents[1] / ".jax_cache")))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -1,8 +1,10 @@
-"""The entry point: it finds the commands, turns on float64 and turns bad input into exit code 2."""
+"""The entry point: it finds the commands, sets JAX up and turns bad input into exit code 2."""
 
 import importlib
+import os
 import pkgutil
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import jax
@@ -11,6 +13,7 @@ import typer
 import gekf_jax
 from gekf_jax.checks import InputError
 from gekf_jax.cli import commands, console
+from gekf_jax.runtime import setup
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -46,9 +49,21 @@ def build_app() -> typer.Typer:
     return app
 
 
+def _cache_folder() -> Path | None:
+    """Where compiled programs are kept: $GEKF_CACHE, or the user's cache. Empty means nowhere."""
+    try:
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gekf_jax"
+        if not (folder := os.environ.get("GEKF_CACHE", usual)):
+            return None
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or a read-only one: the commands only start slower
+        return None
+    return Path(folder) if os.access(folder, os.W_OK) else None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
-    jax.config.update("jax_enable_x64", True)
+    setup(cache=_cache_folder())
     try:
         build_app()(args=arguments, prog_name="gekf")
     except SystemExit as stop:

@@ -13,15 +13,15 @@ from gekf_jax.kernels import once, product, put, take
 Covariance = Float[Array, "n n"]
 
 
-class Transition(eqx.Module):
-    """The errors' passage through `dt` seconds. Φ is the identity but for `rows`.
+class Drift(eqx.Module):
+    """F and the noise densities, integrated over `dt` seconds. Successive drifts simply add up.
 
-    White input noise acts as its mean over that time would, through `noise_columns` of `matrix`.
-    Those are extra columns beyond Φ's, or Φ's own where the noise enters just as a bias does. Half
-    of a random walk's variance is added before Φ and half after, which is the trapezoidal rule.
+    F has rows only for the errors that move. White input noise acts as its mean over the time
+    would, through `noise_columns`: extra columns beyond F's, or F's own where the noise enters just
+    as a bias does.
     """
 
-    matrix: Float[Array, "k columns"]
+    exponent: Float[Array, "k columns"]
     noise_variance: Float[Array, " w"]
     walk_variance: Float[Array, " walks"]
     dt: Float[Array, ""]
@@ -30,52 +30,42 @@ class Transition(eqx.Module):
     noise_columns: tuple[int, ...] = eqx.field(static=True)
     walk_rows: tuple[int, ...] = eqx.field(static=True)
 
+    def transition(self, halvings: int = 0) -> "Transition":
+        """exp(F dt) to second order, in 2^`halvings` equal parts."""
+        X = once(self.exponent / 2**halvings)
+        change = X + once(product(take(X, self.rows, 1), X)) / 2
+        for _ in range(halvings):
+            change = once(change)
+            change = 2 * change + once(product(take(change, self.rows, 1), change))
+        return Transition(once(np.eye(X.shape[1])[list(self.rows)] + change), self)
+
+
+class Transition(NamedTuple):
+    """The rows of Φ that differ from the identity's, and the drift that they come from."""
+
+    matrix: Float[Array, "k columns"]
+    drift: Drift
+
     def dense(self) -> Float[Array, "n n"]:
         """Φ in full."""
-        return put(jnp.eye(self.size), self.rows, range(self.size), self.matrix[:, : self.size])
-
-    def idle(self) -> "Transition":
-        """A transition of the same form that takes no time."""
-        matrix = jnp.eye(self.matrix.shape[1])[np.array(self.rows, int)]
-        return self._with(
-            matrix, *map(np.zeros, (len(self.noise_columns), len(self.walk_rows), ()))
-        )
-
-    def then(self, later: "Transition") -> "Transition":
-        """This transition followed by another. Φ is exact; Q is second order in the total time."""
-        still = ~np.isin(np.arange(self.matrix.shape[1]), self.rows)
-        matrix = product(take(later.matrix, self.rows, 1), self.matrix)
-        return self._with(
-            once(matrix) + still * later.matrix,
-            self.noise_variance + later.noise_variance,
-            self.walk_variance + later.walk_variance,
-            self.dt + later.dt,
-        )
-
-    def _with(self, *arrays: Array | np.ndarray) -> "Transition":
-        matrix, noise, walk, dt = map(jnp.asarray, arrays)
-        return Transition(
-            matrix, noise, walk, dt, self.size, self.rows, self.noise_columns, self.walk_rows
-        )
+        n = self.drift.size
+        return put(jnp.eye(n), self.drift.rows, range(n), self.matrix[:, :n])
 
 
-def discretize(rows: Sequence[int], F: Float[Array, "k columns"], dt: Array) -> Array:
-    """The rows of exp(F dt) that move, to second order if F is taken at the step's midpoint."""
-    F = once(F)
-    square = once(product(take(F, rows, 1), F))
-    return once(np.eye(F.shape[1])[list(rows)] + dt * (F + dt / 2 * square))
+def propagate(P: Covariance, transition: Transition) -> Covariance:
+    """Φ P Φᵀ + Q, touching only the rows and columns that change.
 
-
-def propagate(P: Covariance, step: Transition) -> Covariance:
-    """Φ P Φᵀ + Q, touching only the rows and columns that change."""
-    n, rows, columns = step.size, step.rows, step.matrix.shape[1]
+    Half of a random walk's variance is added before Φ and half after: the trapezoidal rule.
+    """
+    Phi, step = transition
+    n, rows, columns = step.size, step.rows, Phi.shape[1]
     still = [i for i in range(n) if i not in rows]
     P = once(_add_variance(P, step.walk_rows, step.walk_variance / 2))
-    top = once(product(step.matrix[:, :n], P))
+    top = once(product(Phi[:, :n], P))
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
     weights = once(mean_variance @ np.eye(columns)[list(step.noise_columns)])
-    noisy = once(jnp.pad(top, ((0, 0), (0, columns - n))) + step.matrix * weights)
-    corner = once(product(noisy, step.matrix.T))
+    noisy = once(jnp.pad(top, ((0, 0), (0, columns - n))) + Phi * weights)
+    corner = once(product(noisy, Phi.T))
     side = take(top, still, 1)
     P = put(put(P, rows, still, side), still, rows, side.T)
     P = put(P, rows, rows, (corner + corner.T) / 2)

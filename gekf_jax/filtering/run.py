@@ -13,7 +13,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief, Status
-from gekf_jax.filtering.steps import Filter, Innovation, transition
+from gekf_jax.filtering.steps import Filter, Innovation, move, transition
 
 Save = Callable[[Belief, dict[str, Innovation]], PyTree]
 
@@ -77,8 +77,8 @@ def run(
             not due), or None to keep nothing.
         every: keep it after steps `every`, 2 `every` and so on.
         covariance_every: let up to this many steps pass before the covariance catches up, unless a
-            reading or `save` needs it sooner. Their transitions are multiplied exactly, and their
-            noise is lumped as in one long step. That suits a fast IMU with slow aids.
+            reading or `save` needs it sooner. It does so in one step, to second order in that
+            step's length, with F averaged over it. That suits a fast IMU with slow aids.
     """
     schedule.check()
     if min(every, covariance_every) < 1:
@@ -89,8 +89,7 @@ def run(
     catch_up = _when_to_catch_up(schedule, every if save else None, covariance_every)
     if catch_up is not None:
         first = jax.tree.map(lambda leaf: leaf[0], schedule.inputs)
-        pending = jax.eval_shape(lambda: transition(filter, progress.belief.state, first, 0.0))[1]
-        pending = pending.idle()
+        pending = _zeros(jax.eval_shape(lambda: move(filter, progress.belief.state, first, 0.0))[1])
 
     def take(carry: tuple, row: tuple) -> tuple[tuple, dict[str, Innovation]]:
         if catch_up is not None:
@@ -112,6 +111,9 @@ def _scan_keeping(
 ) -> tuple[PyTree, PyTree]:
     """Scan `take` over rows, stacking `keep` of its carry and output after every `every` rows."""
 
+    # Reverse mode then keeps only the carry of each step, and of each group, and redoes the rest.
+    take = jax.checkpoint(take, prevent_cse=False)
+
     def take_group(carry: PyTree, group: PyTree) -> tuple[PyTree, PyTree]:
         if every == 1:
             carry, output = take(carry, group)
@@ -124,21 +126,22 @@ def _scan_keeping(
         return jax.lax.scan(take_group, carry, rows)
     count, extra = divmod(len(jax.tree.leaves(rows)[0]), every)
     groups = jax.tree.map(lambda x: x[: count * every].reshape(count, every, *x.shape[1:]), rows)
-    carry, kept = jax.lax.scan(take_group, carry, groups)
+    carry, kept = jax.lax.scan(jax.checkpoint(take_group, prevent_cse=False), carry, groups)
     if extra:
         carry, _ = jax.lax.scan(take, carry, jax.tree.map(lambda x: x[-extra:], rows))
     return carry, kept
 
 
-def _when_to_catch_up(schedule: Schedule, every: int | None, limit: int) -> Array | None:
-    """The steps after which the covariance must be current, or None for all of them."""
+def _when_to_catch_up(schedule: Schedule, every: int | None, limit: int) -> tuple | None:
+    """Whether the covariance is current before each step, and after it; None if it always is."""
     due = [aid.due for aid in schedule.aids.values() if aid.due is not None]
     count = len(schedule.dt)
     if 1 in (every, limit) or count == 0 or len(due) < len(schedule.aids):
         return None
     taken = jnp.arange(1, count + 1)
     periodic = [taken % period == 0 for period in (limit, every or count, count)]
-    return jnp.stack([*periodic, *due]).any(axis=0)
+    after = jnp.stack([*periodic, *due]).any(axis=0)
+    return jnp.roll(after, 1), after
 
 
 def begin(belief: Belief, aids: dict[str, Aid]) -> Result:
@@ -172,18 +175,19 @@ def _deferring_step(
     filter: Filter,
     aids: dict[str, Aid],
     progress: Result,
-    pending: gaussian.Transition,
-    catch_up: Array,
+    pending: gaussian.Drift,
+    flags: tuple[Array, Array],
     dt: Array,
     inputs: Any,
     readings: dict[str, Reading],
-) -> tuple[tuple[Result, gaussian.Transition], dict[str, Innovation]]:
-    """Like `step`, but the covariance lags by the `pending` transition until it must catch up."""
-    state, errors = transition(filter, progress.belief.state, inputs, dt)
-    pending = pending.then(errors)
+) -> tuple[tuple[Result, gaussian.Drift], dict[str, Innovation]]:
+    """Like `step`, but the covariance lags by the `pending` drift until it must catch up."""
+    caught_up, catch_up = flags
+    state, drift = move(filter, progress.belief.state, inputs, dt)
+    pending = jax.tree.map(lambda old, new: jnp.where(caught_up, 0.0, old) + new, pending, drift)
 
     def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
-        belief = Belief(state, gaussian.propagate(covariance, pending))
+        belief = Belief(state, gaussian.propagate(covariance, pending.transition(halvings=2)))
         return _observe(filter, aids, progress, belief, readings)
 
     def later(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
@@ -192,7 +196,6 @@ def _deferring_step(
         return dataclasses.replace(progress, belief=belief, steps=progress.steps + 1), nothing
 
     progress, innovations = jax.lax.cond(catch_up, now, later, progress.belief.covariance)
-    pending = jax.tree.map(lambda a, b: jnp.where(catch_up, a, b), pending.idle(), pending)
     return (progress, pending), innovations
 
 

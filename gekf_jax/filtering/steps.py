@@ -15,7 +15,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivities
 from gekf_jax.filtering.models import Dynamics, Measurement
 from gekf_jax.filtering.state import Belief, State
-from gekf_jax.kernels import take
+from gekf_jax.kernels import once, take
 
 
 class Filter(eqx.Module):
@@ -77,7 +77,13 @@ def update(
 def transition(
     filter: Filter, state: State, inputs: Any, dt: ArrayLike
 ) -> tuple[State, gaussian.Transition]:
-    """The estimate after a midpoint step, and the step that its physical errors take."""
+    """The estimate after a step, and the step that its physical errors take."""
+    state, drift = move(filter, state, inputs, dt)
+    return state, drift.transition()
+
+
+def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[State, gaussian.Drift]:
+    """The estimate after a midpoint step, and the drift of its errors, taken at that midpoint."""
     dynamics, dt = filter.dynamics, jnp.asarray(dt, float)
     noise = dynamics.input_noise(inputs)
     midpoint = state.advance(dynamics.rates(state, inputs), dt / 2)
@@ -92,8 +98,8 @@ def transition(
         F = jnp.hstack([F, G])
     walks = dynamics.random_walks()
     rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
-    return state.advance(rates, dt), gaussian.Transition(
-        matrix=gaussian.discretize(rows, F, dt),
+    return state.advance(rates, dt), gaussian.Drift(
+        exponent=dt * once(F),
         noise_variance=dt * jnp.concatenate([jnp.zeros(0), *densities]) ** 2,
         walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
         dt=dt,

@@ -8,11 +8,17 @@ import numpy as np
 import pytest
 
 from gekf_jax.checks import InputError
-from gekf_jax.filtering.models import RandomWalk
+from gekf_jax.filtering.errors import MultiplicativeError
+from gekf_jax.filtering.models import Dynamics, RandomWalk
 from gekf_jax.filtering.run import run
 from gekf_jax.filtering.schedule import Aid, Schedule
 from gekf_jax.filtering.state import Belief, State, Status
-from gekf_jax.filtering.steps import update
+from gekf_jax.filtering.steps import Filter, update
+
+
+class Coasting(Dynamics):
+    def rates(self, state, inputs):
+        return {"x": state.v, "v": inputs.force - state.bias}
 
 
 def covariance_and_nis(belief, innovations):
@@ -31,8 +37,9 @@ def test_saving_less_often_keeps_the_same_rows_and_the_same_end(spring):
 
 
 def test_a_deferred_covariance_is_current_whenever_it_is_used(spring):
-    # Without process noise, deferring involves no approximation at all.
-    problem = spring(23, noise=0.0, walk=0.0)
+    # Φ is then exact at second order, so with no process noise deferring approximates nothing.
+    problem = spring(23)
+    problem.filter = Filter(Coasting(), MultiplicativeError())
     arguments = problem.filter, problem.start, problem.schedule(due=np.arange(23) % 7 == 2)
     plain = run(*arguments, save=covariance_and_nis, every=5)
     deferred = run(*arguments, save=covariance_and_nis, every=5, covariance_every=4)

@@ -1,0 +1,46 @@
+"""Process-wide JAX settings. Nothing here happens on import."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from gekf_jax.checks import InputError
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+# XLA runs a loop on the CPU as one kernel if a pass touches fewer bytes than this, and otherwise as
+# a hundred, each with more overhead than arithmetic. A filter's step and its adjoint fit in 4 MB.
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_WHOLE_LOOP_BYTES = 4_000_000
+
+
+def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = None) -> None:
+    """Turn on float64, and let XLA compile a filter's whole loop into one kernel on the CPU.
+
+    Call it first in your program: XLA reads its options once, when JAX makes its first array.
+
+    Args:
+        cores: split the CPU into this many devices, for `monte_carlo` to share its runs among.
+        cache: a folder in which to keep compiled programs from one process to the next.
+    """
+    jax.config.update("jax_enable_x64", True)
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _WHOLE_LOOPS not in flags:
+        option = f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}"
+        merged = flags.replace(_EXTRA_OPTIONS, f"{option},")
+        os.environ["XLA_FLAGS"] = merged if merged != flags else f"{flags} {option}".strip()
+    if cache is not None:
+        jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if cores is not None:
+        if cores < 1:
+            raise InputError(f"cores must be at least 1, not {cores}.")
+        try:
+            jax.config.update("jax_num_cpu_devices", cores)
+        except RuntimeError as error:
+            raise InputError("setup(cores=...) must come before JAX makes any array.") from error
+
+
+def available_cores() -> int:
+    """The CPU cores that this process may use, which a job scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
