@@ -186,6 +186,7 @@ def _deferring_step(
     state, drift = move(filter, progress.belief.state, inputs, dt)
     pending = jax.tree.map(lambda old, new: jnp.where(caught_up, 0.0, old) + new, pending, drift)
 
+    @jax.jit  # traced once, for this branch and for the shapes of the other
     def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
         belief = Belief(state, gaussian.propagate(covariance, pending.transition(halvings=2)))
         return _observe(filter, aids, progress, belief, readings)
@@ -225,6 +226,7 @@ def _apply_if_due(
     if reading.sigma is None:
         reading = reading._replace(sigma=aid.sigma)
 
+    @jax.jit  # traced once, for this branch and for the shapes of the other
     def apply(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
         return aid.apply(filter, belief, memory, reading)
 

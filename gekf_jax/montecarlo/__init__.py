@@ -1,0 +1,1 @@
+"""Monte Carlo studies: many simulated runs of a scenario, reduced to statistics as they go."""

@@ -1,0 +1,77 @@
+"""A trial's functions over a chunk of runs: `vmap` on each device, `shard_map` across them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from gekf_jax.filtering.run import Result
+from gekf_jax.ins.presets import InertialFilter
+from gekf_jax.montecarlo import trial
+from gekf_jax.montecarlo.scoring import Score, score
+from gekf_jax.simulation import ImuErrors
+
+# On a CPU more runs than this fall out of the cache; an accelerator wants all that fit.
+_RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 64, 16_384
+_BYTES_PER_RUN = 200_000
+
+
+def local_mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("runs",))
+
+
+def chunk_size(mesh: Mesh, runs: int, limit: int | None = None) -> int:
+    """A multiple of the device count that fits in memory and divides `runs` with little waste."""
+    device = mesh.devices.flat[0]
+    if limit is not None:
+        each = max(1, limit // mesh.size)
+    elif device.platform == "cpu":
+        each = _RUNS_PER_CPU
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**30)
+        each = max(1, min(memory // 2 // _BYTES_PER_RUN, _MOST_RUNS_PER_ACCELERATOR))
+    chunks = math.ceil(runs / (each * mesh.size))
+    return math.ceil(runs / chunks / mesh.size) * mesh.size
+
+
+def _over_runs(function: Callable) -> Callable:
+    """Turn f(*shared, *own, **static) into f(mesh, shared, own, **static), with `own` batched."""
+
+    def mapped(mesh: Mesh, shared: tuple, own: tuple, stride: int | None = None) -> Any:
+        static = {} if stride is None else {"stride": stride}
+        on_device = jax.vmap(lambda s, o: function(*s, *o, **static), (None, 0))
+        each = PartitionSpec("runs")
+        specs = (PartitionSpec(), each)
+        sharded = jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False
+        )
+        return sharded(shared, own)
+
+    mapped.__name__ = function.__name__
+    return jax.jit(mapped, static_argnames=("mesh", "stride"))
+
+
+switch_on = _over_runs(trial.switch_on)
+start = _over_runs(trial.start)
+follow = _over_runs(trial.follow)
+
+
+@_over_runs
+def sense(sensors: trial.Sensors, window: trial.Window, unit: trial.Unit) -> tuple:
+    return trial.sense(sensors, window, unit)[:2]
+
+
+@_over_runs
+def judge(
+    filter: InertialFilter, window: trial.Window, errors: ImuErrors, progress: Result
+) -> tuple[Score, Array]:
+    """The score at the window's end, and the NIS, its degrees of freedom, status and failed step."""
+    truth = trial.true_state(filter.frame, window, -1, errors)
+    totals = sum(jnp.stack([total.nis, total.dof]) for total in progress.totals.values())
+    health = jnp.stack([progress.status, progress.failed_step])
+    return score(filter.error, truth, progress.belief), jnp.concatenate([totals, health])

@@ -1,0 +1,137 @@
+"""A Monte Carlo study: which runs, of what, through which filters."""
+
+import dataclasses
+import functools
+import itertools
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gekf_jax.checks import InputError, require_float64
+from gekf_jax.filtering.state import Status
+from gekf_jax.ins.presets import InertialFilter, ins_filter
+from gekf_jax.ins.state import require_frame
+from gekf_jax.montecarlo import batches
+from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
+from gekf_jax.montecarlo.tally import Tally, sum_over_runs, worst_first
+from gekf_jax.montecarlo.timeline import Timeline
+from gekf_jax.montecarlo.trial import Sensors, per_axis
+from gekf_jax.simulation import Scenario
+
+Filters = str | Sequence[str] | Mapping[str, InertialFilter]
+Progress = Callable[[float, float], object]
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**32:
+        raise InputError(f"{name} must be a whole number from {least} to 2³² - 1, not {value!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Campaign:
+    """The arguments of `monte_carlo` that decide its result, checked and made ready to run."""
+
+    timeline: Timeline
+    true: Sensors
+    assumed: Sensors
+    filters: dict[str, InertialFilter]
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        filters: Filters,
+        frame: str,
+        seed: int,
+        assumed: Scenario | None = None,
+        timeline: Timeline | None = None,
+    ) -> "Campaign":
+        require_float64()
+        require_frame(frame)
+        require_count("seed", seed, 0)
+        assumed = scenario if assumed is None else assumed
+        for given in (scenario, assumed):
+            if not isinstance(given, Scenario):
+                raise InputError(f'Expected a Scenario, such as scenario("car"), not {given!r}.')
+        if scenario.gnss.velocity_sigma is None and assumed.gnss.velocity_sigma is not None:
+            raise InputError(
+                "The filters assume GNSS velocity, but the scenario's receiver has none."
+            )
+        if not isinstance(filters, Mapping):
+            names = [filters] if isinstance(filters, str) else filters
+            imu = per_axis(assumed.imu)
+            filters = {n: ins_filter(n, frame, imu, gravity=assumed.gravity) for n in names}
+        if not filters:
+            raise InputError("Name at least one filter.")
+        for name, filter in filters.items():
+            if filter.frame != frame:
+                raise InputError(f"{name} works in {filter.frame}, but the frame is {frame}.")
+        timeline = timeline or Timeline(scenario, frame)
+        return cls(timeline, Sensors.of(scenario), Sensors.of(assumed), dict(filters), seed)
+
+    def chunks(
+        self, runs: range, limit: int | None = None, progress: Progress | None = None
+    ) -> Iterator[tuple[range, Tally]]:
+        """The tallies of successive chunks of `runs`. `progress` is told the runs done, of all."""
+        mesh = batches.local_mesh()
+        size = batches.chunk_size(mesh, len(runs), limit)
+        for offset in range(0, len(runs), size):
+            chunk = runs[offset : offset + size]
+
+            def report(share: float, done: int = offset, count: int = len(chunk)) -> None:
+                if progress:
+                    progress(done + share * count, len(runs))
+
+            yield chunk, self._tally(mesh, chunk, size, report)
+
+    def summarize(self, tally: Tally, runs: int) -> MonteCarloResult:
+        return summarize(tally, list(self.filters), self.timeline.time, runs, self.timeline.steps)
+
+    def _tally(self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None]) -> Tally:
+        sums, earlier = [], np.zeros((2, 1, 1))
+        status, failed_step = np.zeros((2, len(self.filters), len(runs)))
+        # Looking one time ahead keeps the devices busy while the host adds up.
+        judged = itertools.chain(self._judged(mesh, runs, size), [None])
+        for time, (by_filter, _) in zip(
+            self.timeline.time, itertools.pairwise(judged), strict=True
+        ):
+            stacked = jax.tree.map(lambda *rows: np.array(rows)[:, : len(runs)], *by_filter)
+            score, (nis, dof, reported, step) = stacked[0], np.moveaxis(stacked[1], -1, 0)
+            # Only the NEES's Cholesky factor shows a covariance that has turned indefinite.
+            indefinite = (reported == Status.OK) & ~np.isfinite(score.nees)
+            reported = np.where(indefinite, Status.NEGATIVE_VARIANCE, reported)
+            step = np.where(indefinite, round(time / self.timeline.first.dt[0]) - 1, step)
+            status, failed_step = np.where(
+                status == Status.OK, [reported, step], [status, failed_step]
+            )
+            with np.errstate(all="ignore"):  # failed runs hold anything, and are masked
+                sums.append(sum_over_runs(score, *([nis, dof] - earlier), status == Status.OK))
+            earlier = np.array([nis, dof])
+            report(len(sums) / len(self.timeline.time))
+        notable = np.stack(np.broadcast_arrays(runs, score.nees, status, failed_step), axis=-1)
+        return Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), worst_first(notable))
+
+    def _judged(self, mesh: Mesh, runs: range, size: int) -> Iterator[list]:
+        """At each scored time, every filter's scores, which may still be being computed."""
+        share = functools.partial(jax.device_put, device=NamedSharding(mesh, PartitionSpec()))
+        line, indices = self.timeline, np.resize(np.array(runs, np.uint32), size)
+        true, assumed, first, filters = share(
+            (self.true, self.assumed, line.first, list(self.filters.values()))
+        )
+        unit, errors = batches.switch_on(mesh, (true, np.uint32(self.seed), first), (indices,))
+        states = [batches.start(mesh, (filter, assumed, first), (errors,)) for filter in filters]
+        for index, window in enumerate(map(share, line.windows())):
+            unit, sensed = batches.sense(mesh, (true, window), (unit,))
+            for i, filter in enumerate(filters):
+                shared, own = (filter, true, assumed, window), (unit.key, sensed, states[i])
+                states[i] = batches.follow(mesh, shared, own, stride=line.stride)
+            if line.is_scored(index):
+                yield [
+                    batches.judge(mesh, (filter, window), (unit.errors, state))
+                    for filter, state in zip(filters, states, strict=True)
+                ]

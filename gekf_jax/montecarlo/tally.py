@@ -1,0 +1,74 @@
+"""Sums over runs. Their size does not depend on the number of runs, and they add in any order."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gekf_jax.filtering.state import Status
+from gekf_jax.montecarlo.scoring import Score
+
+NAMED_RUNS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """What some runs of a campaign came to.
+
+    Attributes:
+        sums: by name, with leading axes (time, filter), or (time, pair of filters).
+        notable: (filter, `NAMED_RUNS`, 4): the index, final NEES, status and failed step of the
+            failed runs and then of those with the largest NEES. Unused rows have index -1.
+    """
+
+    sums: Mapping[str, NDArray]
+    notable: NDArray
+
+    def __add__(self, other: "Tally") -> "Tally":
+        sums = {name: value + other.sums[name] for name, value in self.sums.items()}
+        return Tally(sums, worst_first(np.concatenate([self.notable, other.notable], axis=1)))
+
+
+def worst_first(runs: NDArray) -> NDArray:
+    """The rows of `Tally.notable`, out of any number of such rows."""
+    runs = np.pad(runs, ((0, 0), (0, NAMED_RUNS), (0, 0)), constant_values=-1)
+    index, nees, status, _ = np.moveaxis(runs, -1, 0)
+    order = np.lexsort((index, -np.where(status > Status.OK, np.inf, nees)), axis=-1)
+    return np.take_along_axis(runs, order[:, :NAMED_RUNS, None], axis=1)
+
+
+def pairs(count: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations(range(count), 2))
+
+
+def sum_over_runs(score: Score, nis: NDArray, dof: NDArray, alive: NDArray) -> dict[str, NDArray]:
+    """One time's sums. Every argument has leading axes (filter, run)."""
+    size = np.sqrt(np.einsum("...i,...i", score.error, score.error))
+    uncertain = score.own_sigma > 0
+    terms = {
+        "runs": alive,
+        "error_squared": score.error**2,
+        "sigma_squared": score.sigma**2,
+        "covered": (np.abs(score.own_error) <= 3 * score.own_sigma) | ~uncertain,
+        "size": size,
+        "nees": score.nees,
+        "physical_nees": score.physical_nees,
+        "dof": (score.sigma > 0).sum(axis=(-2, -1)),
+        "block_nees": score.block_nees,
+        "block_dof": uncertain.sum(axis=-1),
+        "nis": nis,
+        "nis_dof": dof,
+    }
+    first, second = np.array(pairs(len(alive)), int).reshape(-1, 2).T
+    gap, both = size[first] - size[second], alive[first] & alive[second]
+    paired = {"pair_runs": both, "pair_gap": gap, "pair_gap_squared": gap**2}
+    return _sum_where(alive, terms) | _sum_where(both, paired)
+
+
+def _sum_where(mask: NDArray, terms: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    return {
+        name: np.sum(term, axis=1, dtype=float, where=mask[(..., *[None] * (term.ndim - 2))])
+        for name, term in terms.items()
+    }
