@@ -1,0 +1,84 @@
+"""The audits that users call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from gekf_jax.audit.problems import Sizes, dynamics_reference, function_reference
+from gekf_jax.audit.reference import TOLERANCE
+from gekf_jax.audit.results import Audit
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.filtering.state import State
+from gekf_jax.filtering.steps import Filter
+
+
+def audit_jacobian(
+    function: Callable[..., Any],
+    jacobian: Callable[..., Any],
+    points: Any,
+    *arguments: PyTree,
+    error: ErrorDefinition | None = None,
+    rows: Sizes | None = None,
+    columns: Sizes | None = None,
+    tolerance: float = TOLERANCE,
+) -> Audit:
+    """Compare a claimed Jacobian with `jacfwd` and finite differences at many points.
+
+    Args:
+        function: `function(point, *arguments)`, in JAX. It returns an array, a dict of arrays that
+            name the row blocks, or a `State`.
+        jacobian: the claim, with the same arguments, in JAX or in plain NumPy.
+        points: an array of shape (samples, n), or a `State` with a row per sample.
+        arguments: what else the two take, each with a row per sample.
+        error: for states, the errors that the Jacobian is in; the physical ones by default.
+        rows, columns: names and sizes of the blocks, in order, such as `{"range": 1, "angle": 2}`.
+        tolerance: on each entry's error relative to that entry's own size.
+    """
+    reference = function_reference(
+        function, points, *arguments, error=error, rows=rows, columns=columns
+    )
+    return reference.check(jacobian, tolerance)
+
+
+def assert_jacobian(
+    function: Callable[..., Any],
+    jacobian: Callable[..., Any],
+    points: Any,
+    *arguments: PyTree,
+    error: ErrorDefinition | None = None,
+    rows: Sizes | None = None,
+    columns: Sizes | None = None,
+    tolerance: float = TOLERANCE,
+) -> None:
+    """`audit_jacobian` for a test: an `AssertionError` names each wrong block and its slip."""
+    __tracebackhide__ = True
+    reference = function_reference(
+        function, points, *arguments, error=error, rows=rows, columns=columns
+    )
+    reference.check(jacobian, tolerance).require()
+
+
+def audit_error_dynamics(
+    filter: Filter,
+    matrices: Callable[[State, Any], Any],
+    states: State,
+    inputs: PyTree,
+    *,
+    tolerance: float = TOLERANCE,
+) -> Audit:
+    """Audit a claimed F, or a pair (F, G), of the error dynamics in a filter's own errors.
+
+    `matrices(state, inputs)` is tried at each row of `states` and `inputs`. G has columns for the
+    input noises and then for the random walks, each in the dynamics' order.
+    """
+    first = jax.tree.map(lambda leaf: jnp.atleast_1d(leaf)[0], (states, inputs))
+    try:
+        pair = isinstance(jax.eval_shape(matrices, *first), tuple)
+    except (TypeError, ValueError):  # plain NumPy
+        pair = isinstance(matrices(*first), tuple)
+    reference = dynamics_reference(filter.dynamics, filter.error, states, inputs, noise=pair)
+    claim = (lambda *sample: jnp.hstack(matrices(*sample))) if pair else matrices
+    return reference.check(claim, tolerance)
