@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gekf_jax.filtering.state import State
 from gekf_jax.geometry.gravity import Gravity
@@ -114,9 +114,25 @@ def reset_map(
 def _state_matrix(t: Terms, attitude_rows: Array, F31: Array) -> Array:
     """F and F_a differ only in the attitude's rows and columns."""
     f = t.frame
-    position = [jnp.zeros_like(F31), f.position_by_position, f.position_by_velocity, _O, _O, _O, _O]
+    position: list[ArrayLike] = [
+        jnp.zeros_like(F31),
+        f.position_by_position,
+        f.position_by_velocity,
+        _O,
+        _O,
+        _O,
+        _O,
+    ]
     F35, F37 = -t.A.T @ t.accel_gain, -t.A.T @ jnp.diag(t.accel)
-    velocity = [F31, f.velocity_by_position, f.velocity_by_velocity, _O, F35, _O, F37]
+    velocity: list[ArrayLike] = [
+        F31,
+        f.velocity_by_position,
+        f.velocity_by_velocity,
+        _O,
+        F35,
+        _O,
+        F37,
+    ]
     moving = jnp.vstack([attitude_rows, jnp.hstack(position), jnp.hstack(velocity)])
     return jnp.pad(moving, ((0, 12), (0, 0)))
 
