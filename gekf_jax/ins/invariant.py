@@ -78,7 +78,7 @@ def _split(state: State, error: Error) -> list[Array]:
 def _rotate_both(rotation: Array, size: int) -> Array:
     """The identity, but for `rotation` on the position errors and on the velocity errors."""
     others = np.diag([float(not 3 <= i < 9) for i in range(size)])
-    return others + sum(jnp.pad(rotation, (start, size - start - 3)) for start in (3, 6))
+    return jnp.pad(rotation, (3, size - 6)) + jnp.pad(rotation, (6, size - 9)) + others
 
 
 def _along_arc(turn: Vector, tangent: Vector) -> Vector:
