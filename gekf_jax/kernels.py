@@ -24,7 +24,10 @@ def product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j
 
 
 def _multiply_and_sum(a: Array, b: Array) -> Array:
-    return (a[:, :, None] * b).sum(axis=1)
+    # XLA hands a sum of 4,096 terms or more to a library, which splits the loop around it.
+    rows = max(4095 // max(b.size, 1), 1)
+    parts = [a[first : first + rows] for first in range(0, max(len(a), 1), rows)]
+    return jnp.concatenate([(part[:, :, None] * b).sum(axis=1) for part in parts])
 
 
 def _batched_product(arrays: tuple, axes: tuple) -> tuple[Array, int]:

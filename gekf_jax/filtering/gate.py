@@ -98,6 +98,8 @@ class GatedAid(Aid):
         """What the sensor is given. It may depend on the estimate, and stays out of H."""
         return context
 
+    # A run traces each update twice; this lets the second time reuse the first.
+    @eqx.filter_jit
     def apply(
         self, filter: Filter, belief: Belief, memory: GateMemory, reading: Reading
     ) -> tuple[Belief, GateMemory, GatedInnovation]:

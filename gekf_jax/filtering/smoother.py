@@ -1,10 +1,11 @@
 """The Rauch-Tung-Striebel smoother on the manifold, for any error definition."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.filtering import gaussian
@@ -13,50 +14,58 @@ from gekf_jax.filtering.run import Result, Save, run, save_estimate
 from gekf_jax.filtering.schedule import Schedule
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter, Innovation, transition
+from gekf_jax.kernels import once, product
 
-# A fraction of each variance, so no unit matters. It lets errors be perfectly correlated.
-_ROUNDING = 1e-14
+# An error that others explain up to this fraction of its variance is no error of its own.
+_ROUNDING = 1e-13
 
 
 class Hindsight(NamedTuple):
     """What later readings add to a filtered belief: to its physical errors, and its covariance."""
 
-    error: Float[Array, " n"]
-    covariance: Float[Array, "n n"]
+    error: Float[Any, " n"]
+    covariance: Float[Any, "n n"]
 
-    @classmethod
-    def none(cls, size: int) -> "Hindsight":
-        """At the last step."""
-        return cls(jnp.zeros(size), jnp.zeros((size, size)))
+
+def save_everything(belief: Belief, innovations: dict[str, Innovation]) -> PyTree:
+    """What a run must save for `look_back`."""
+    return belief, innovations
 
 
 def smooth(
-    filter: Filter,
-    start: Belief | Result,
-    schedule: Schedule,
-    *,
-    save: Save = save_estimate,
-    hindsight: Hindsight | None = None,
-) -> tuple[Result, Hindsight]:
-    """Filter a schedule, then smooth it. `save` sees each smoothed belief.
+    filter: Filter, start: Belief, schedule: Schedule, *, save: Save = save_estimate
+) -> Result:
+    """As `run`, but `save` sees each belief as all the readings, before and after, make it.
 
-    It holds a covariance for every step. For a long log, filter chunk by chunk and keep each
-    chunk's `start`; then smooth the chunks from last to first, handing each the `hindsight` that
-    the one after it returned.
-
-    Returns:
-        The filter's result, in which `saved` is smoothed, and the hindsight on `start`.
+    It holds a covariance for every step. `look_back` smooths a long log in pieces.
     """
-    result = run(filter, start, schedule, save=lambda belief, innovations: (belief, innovations))
+    result = run(filter, start, schedule, save=save_everything)
+    nothing = Hindsight(jnp.zeros(start.state.error_size), jnp.zeros_like(start.covariance))
+    saved, _ = look_back(filter, start, schedule, result, nothing, save)
+    return dataclasses.replace(result, saved=saved)
+
+
+def look_back(
+    filter: Filter,
+    start: Belief,
+    schedule: Schedule,
+    result: Result,
+    hindsight: Hindsight,
+    save: Save = save_estimate,
+) -> tuple[PyTree, Hindsight]:
+    """The backward pass over a run from `start` that used `save_everything`.
+
+    `hindsight` is that on the run's last belief: zero, or what the piece after it returned.
+    Returns what `save` keeps of the smoothed beliefs, and the hindsight on `start`.
+    """
     beliefs, innovations = result.saved
-    first = start if isinstance(start, Belief) else start.belief
     _, inputs, readings = schedule.rows()
     due = {name: reading.due for name, reading in readings.items()}
 
     def step_back(carry: tuple[Hindsight, Belief], row: tuple) -> tuple[tuple, PyTree]:
         (later, filtered), (index, dt, inputs, innovations, due) = carry, row
         earlier = jax.tree.map(
-            lambda rows, head: jnp.where(index > 0, rows[index - 1], head), beliefs, first
+            lambda rows, head: jnp.where(index > 0, rows[index - 1], head), beliefs, start
         )
         saved = save(_with_hindsight(filter, filtered, later), innovations)
         state, errors = transition(filter, earlier.state, inputs, dt)
@@ -64,13 +73,13 @@ def smooth(
         later, predicted = _undo_updates(
             filter, state, predicted, filtered, later, innovations, due
         )
-        gain = _solve(predicted, errors.dense() @ earlier.covariance).T
-        return (Hindsight(gain @ later.error, gain @ later.covariance @ gain.T), earlier), saved
+        gain = once(_solve(predicted, product(errors.dense(), earlier.covariance)).T)
+        covariance = product(once(product(gain, later.covariance)), once(gain.T))
+        return (Hindsight(jnp.sum(gain * later.error, axis=1), covariance), earlier), saved
 
     rows = (jnp.arange(len(schedule.dt)), schedule.dt, inputs, innovations, due)
-    last = Hindsight.none(first.state.error_size) if hindsight is None else hindsight
-    (hindsight, _), saved = jax.lax.scan(step_back, (last, result.belief), rows, reverse=True)
-    return dataclasses.replace(result, saved=saved), hindsight
+    (hindsight, _), saved = jax.lax.scan(step_back, (hindsight, result.belief), rows, reverse=True)
+    return saved, hindsight
 
 
 def _with_hindsight(filter: Filter, filtered: Belief, later: Hindsight) -> Belief:
@@ -105,8 +114,9 @@ def _undo_updates(
         def invert(carry: tuple[Array, Array], update: tuple) -> tuple[tuple, None]:
             (error, covariance), (correction, reset) = carry, update
             if reset is not None:
-                back = jnp.linalg.inv(reset)
-                error = error.at[: len(back)].set(back @ error[: len(back)])
+                back = _solve(reset, jnp.eye(len(reset)))
+                leading = jnp.sum(back * error[: len(back)], axis=1)
+                error = jnp.concatenate([leading, error[len(back) :]])
                 covariance = gaussian.reset_leading(covariance, back)
             return (error + correction, covariance), None
 
@@ -116,7 +126,7 @@ def _undo_updates(
         (error, covariance), _ = jax.lax.scan(invert, smoothed, (corrections, resets), reverse=True)
         # Variance that a gate released is process noise: no jump is carried back through it.
         released = [new.released for new in ordered if isinstance(new, GatedInnovation)]
-        widened = predicted + jnp.diag(sum(released, jnp.zeros(len(error))))
+        widened = predicted + np.eye(len(error)) * sum(released)
         return Hindsight(error, covariance - widened), widened
 
     if any(flag is None for flag in due.values()):
@@ -124,10 +134,16 @@ def _undo_updates(
     return jax.lax.cond(jnp.array(list(due.values())).any(), undo, lambda: (later, predicted))
 
 
-def _solve(P: Array, right: Array) -> Array:
-    """P⁻¹ right, where errors of zero variance are known and take no part."""
-    variance = jnp.diagonal(P)
-    known = variance <= 0
-    scale = jnp.where(known, 0.0, 1 / jnp.sqrt(jnp.where(known, 1.0, variance)))[:, None]
-    correlation = scale * P * scale.T + jnp.diag(jnp.where(known, 1.0, _ROUNDING))
-    return scale * jnp.linalg.solve(correlation, scale * right)
+def _solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ right, for a covariance or a reset, by Gauss-Jordan elimination with no LAPACK call.
+
+    Where a covariance is singular, the errors that are known or that repeat others take no part.
+    """
+    size = len(matrix)
+
+    def eliminate(k: Array, both: Array) -> Array:
+        sound = jnp.abs(both[k, k]) > _ROUNDING * jnp.abs(matrix[k, k])
+        row = once(jnp.where(sound, both[k] / jnp.where(sound, both[k, k], 1.0), 0.0))
+        return jnp.where(np.arange(size)[:, None] == k, row, both - once(both[:, k])[:, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from gekf_jax.filtering.gate import GatedAid
 from gekf_jax.filtering.models import Measurement
-from gekf_jax.filtering.state import Belief
+from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.vectors import Vector, pack, unpack
@@ -16,6 +17,7 @@ from gekf_jax.ins.state import NavState
 class Motion(NamedTuple):
     """How long after the step the reading was taken (s), and the rates that bridge that time."""
 
+    estimate: State
     ahead: Float[Array, ""]
     turn: Vector
     acceleration: Vector
@@ -23,15 +25,31 @@ class Motion(NamedTuple):
 
 
 class Extrapolated(Measurement):
-    """`sensor`, reading the state as it will be a moment later. The context is a `Motion`."""
+    """`sensor`, reading the state as it will be a moment later. The context is a `Motion`.
+
+    H leaves out the blocks in `ignored`, such as the position for a velocity, which it changes by
+    a part in 10⁷ per metre. That saves most of the time to compile.
+    """
 
     sensor: Measurement
+    ignored: tuple[str, ...] = eqx.field(static=True, default=())
 
     def expected(self, state: NavState, context: Motion) -> Float[Array, " m"]:
-        return self.sensor.expected(_moved(state, context), context.gyro)
+        return self.sensor.expected(self._moved(state, context), context.gyro)
 
     def residual(self, state: NavState, value: Array, context: Motion) -> Float[Array, " m"]:
-        return self.sensor.residual(_moved(state, context), value, context.gyro)
+        return self.sensor.residual(self._moved(state, context), value, context.gyro)
+
+    def _moved(self, state: NavState, motion: Motion) -> NavState:
+        gained = motion.ahead * motion.acceleration
+        travelled = motion.ahead * (state.velocity + gained / 2)
+        turn = quaternion.normalize(pack(*unpack(motion.ahead / 2 * motion.turn), 1.0))
+        moved = {
+            "attitude": quaternion.multiply(turn, state.attitude),
+            "position": state.block("position").kind.add(state.position, travelled),
+            "velocity": state.velocity + gained,
+        }
+        return state.replace(**moved | {name: motion.estimate[name] for name in self.ignored})
 
 
 class DelayedAid(GatedAid):
@@ -40,15 +58,4 @@ class DelayedAid(GatedAid):
     def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> Motion:
         ahead, imu = context
         rates = filter.dynamics.rates(belief.state, imu)
-        return Motion(ahead, rates["attitude"], rates["velocity"], imu.gyro)
-
-
-def _moved(state: NavState, motion: Motion) -> NavState:
-    gained = motion.ahead * motion.acceleration
-    travelled = motion.ahead * (state.velocity + gained / 2)
-    turn = quaternion.normalize(pack(*unpack(motion.ahead / 2 * motion.turn), 1.0))
-    return state.replace(
-        attitude=quaternion.multiply(turn, state.attitude),
-        position=state.block("position").kind.add(state.position, travelled),
-        velocity=state.velocity + gained,
-    )
+        return Motion(belief.state, ahead, rates["attitude"], rates["velocity"], imu.gyro)

@@ -41,7 +41,7 @@ def write_imu(path: str | Path, imu: ImuLog) -> None:
 def write_gnss(path: str | Path, gnss: GnssLog) -> None:
     write_columns(
         path,
-        _position_columns(gnss)
+        position_columns(gnss)
         | axis_columns("sigma_{}_m", gnss.position_sigma, "ned")
         | axis_columns("vel_{}_m_s", gnss.velocity, "ned")
         | axis_columns("sigma_vel_{}_m_s", gnss.velocity_sigma, "ned"),
@@ -52,7 +52,7 @@ def write_trajectory(
     path: str | Path, trajectory: Trajectory, extra: Mapping[str, ArrayLike] | None = None
 ) -> None:
     """Write a truth or solution file. Each `extra` column is already in the unit its name says."""
-    columns = _position_columns(trajectory) | axis_columns("vel_{}_m_s", trajectory.velocity, "ned")
+    columns = position_columns(trajectory) | axis_columns("vel_{}_m_s", trajectory.velocity, "ned")
     if trajectory.attitude is not None:
         require_float64()
         angles = np.degrees(np.asarray(jax.jit(to_euler)(trajectory.attitude)))
@@ -71,7 +71,7 @@ def write_geojson(
         rows = rows[np.linspace(0, len(rows) - 1, max_points).round().astype(int)]
     features = []
     if len(rows):
-        time, latitude, longitude, height = (c[rows] for c in _position_columns(track).values())
+        time, latitude, longitude, height = (c[rows] for c in position_columns(track).values())
         points = np.column_stack([longitude.round(9), latitude.round(9), height.round(4)])
         lines = _cut_at_antimeridian(points)
         if len(points) == 1:
@@ -86,7 +86,7 @@ def write_geojson(
     write_text(path, json.dumps(collection, separators=(",", ":"), allow_nan=False) + "\n")
 
 
-def _position_columns(record: Trajectory | GnssLog) -> Columns:
+def position_columns(record: Trajectory | GnssLog) -> Columns:
     latitude, longitude, height = np.asarray(record.geodetic).T
     east = np.degrees(longitude)
     return {

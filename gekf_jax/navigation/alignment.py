@@ -2,26 +2,29 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 
-import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from gekf_jax.navigation import bank
-from gekf_jax.navigation.guess import guess_start
-from gekf_jax.navigation.layout import PreparedLog, lay_out
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.geometry import earth
+from gekf_jax.navigation.bank import HYPOTHESES, UNKNOWN_HEADING, Bank
+from gekf_jax.navigation.chunks import CHUNK, spans
+from gekf_jax.navigation.guess import guess_mounting, guess_start
+from gekf_jax.navigation.layout import PreparedLog, thin
 from gekf_jax.navigation.model import Start
-from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 
-FOUND_HEADING = math.radians(8)
-_SEARCH_RATE = 40.0
+# The heading counts as found once its sigma has been this small for this long (s).
+_FOUND, _CONFIRMATION = math.radians(8), 5.0
+_SEARCH_RATE = 25.0
 # A bank that has moved this long (s) and learnt nothing has drifted, and gives way to a new one.
 _PATIENCE, _OVERLAP = 60.0, 15.0
 _LEARNING = math.radians(45)
-# A car shows its forward axis over this distance (m), counting only speeds above _ROLLING (m/s).
-_DISTANCE, _ROLLING = 30.0, 0.3
+# This much rest (s) before the first motion is enough for a search to learn the gyro's bias.
+_REST = 20.0
+# A car shows its forward axis over this distance (m).
+_DISTANCE = 30.0
 # Motion that began this long (s) before the first fix is no part of the start.
 _LONGEST_WAIT = 3.0
 
@@ -33,175 +36,125 @@ class Stretch:
     Attributes:
         start: for `forward`, at the end of step `first`.
         found: when the data had given the heading, in seconds from the first IMU sample; or None.
-        search_time: the times at which the bank was looked at, s.
-        search_sigma: how well the data up to each of those times gave the heading, rad.
+        search: rows of a time (s), and the 1σ to which the data up to it gave the heading (rad).
     """
 
     first: int
     stop: int
     start: Start
-    found: float | None
-    search_time: np.ndarray
-    search_sigma: np.ndarray
+    found: float | None = None
+    search: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
 
     def heading_sigma(self, time: np.ndarray) -> np.ndarray:
         """The least that an honest heading sigma can be at each time, rad."""
-        sigma = np.append(bank.UNKNOWN_HEADING, self.search_sigma)
-        sigma = sigma[np.searchsorted(self.search_time, time, "right")]
+        sigma = np.append(UNKNOWN_HEADING, self.search[:, 1])
+        sigma = sigma[np.searchsorted(self.search[:, 0], time, "right")]
         return sigma if self.found is None else np.where(time < self.found, sigma, 0.0)
 
 
-def align(log: PreparedLog, settings: Settings) -> list[Stretch]:
+def align(
+    log: PreparedLog,
+    settings: Settings,
+    *,
+    filter: str | ErrorDefinition = "gekf",
+    frame: str = "ecef",
+) -> list[Stretch]:
     """Find where and how to start. Most logs are one stretch.
 
     Another begins after a long hole in the IMU's log, and where the heading first shows after
     long motion that hid it, such as a hover. Parts of the log with no fix are in no stretch.
     """
-    coarse, stretches = _coarse_log(log, settings), []
+    aligner = _Aligner(log, thin(log, _SEARCH_RATE, settings), settings, filter, frame)
+    fixes, stretches = log.reading_steps["gnss_position"], []
     for first, stop in log.pieces:
-        fixes = log.reading_steps["gnss_position"]
         if len(mine := fixes[(fixes >= first) & (fixes < stop)]):
-            stretches += _align_piece(log, coarse, settings, first, int(mine[0]), stop)
+            stretches += aligner.piece(first, int(mine[0]), stop)
     return stretches
 
 
-def _coarse_log(log: PreparedLog, settings: Settings) -> PreparedLog:
-    """The log at a lower rate, with only the aids that tell the heading and need no mounting."""
-    stamped = {
-        name: (rows.time, rows.value, rows.sigma)
-        for name, rows in log.readings.items()
-        if name in ("gnss_position", "gnss_velocity", "heading")
-    }
-    imu = ImuSignal(log.imu.thinned(_SEARCH_RATE), 0.0)
-    free = settings.replace(vehicle={"kind": "free"})
-    return lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, free)
+@dataclasses.dataclass(frozen=True)
+class _Aligner:
+    log: PreparedLog
+    coarse: PreparedLog
+    settings: Settings
+    filter: str | ErrorDefinition
+    frame: str
+
+    def piece(self, first: int, first_fix: int, stop: int) -> list[Stretch]:
+        time, given = self.log.time, self.settings.start.attitude if first == 0 else None
+        moved = np.diff(time[first : first_fix + 1]) @ ~self.log.is_still(time[first:first_fix])
+        begin = first if moved <= _LONGEST_WAIT or given is not None else first_fix
+        patience, opening = _PATIENCE, None
+        if begin > first:
+            opening = Stretch(first, stop, guess_start(self.log, first, 1)[0])
+        while True:
+            stretch, retry = self._search(begin, stop, given, patience)
+            if opening is None and retry is None:
+                return [stretch]
+            opening = opening or Stretch(first, stop, stretch.start)
+            if stretch.found is not None:
+                return [dataclasses.replace(opening, stop=begin), stretch]
+            if retry is None:
+                return [opening]
+            begin, patience = int(np.searchsorted(time, retry)), 1.25 * patience
+
+    def _search(
+        self, first: int, stop: int, given: np.ndarray | None, patience: float
+    ) -> tuple[Stretch, float | None]:
+        """One bank from step `first`. If it gives up, also the time at which to try another."""
+        log, vehicle = self.log, self.settings.vehicle
+        start, attitudes = guess_start(log, first, HYPOTHESES)
+        if vehicle.mounting is not None:
+            start = _mounted(start, Rotation.from_euler("xyz", vehicle.mounting))
+        needs_mounting, found = vehicle.kind == "car" and vehicle.mounting is None, None
+        if given is not None:
+            attitudes, found = Rotation.from_euler("xyz", [given]), log.time[first]
+            doubt = dataclasses.replace(start.doubt, attitude_sigma=np.zeros(3))
+            start = dataclasses.replace(start, attitude=attitudes[0].as_quat(), doubt=doubt)
+            if not needs_mounting:
+                return Stretch(first, stop, start, found), None
+        bank = Bank(self.settings, start, attitudes, self.filter, self.frame)
+        begin, end = self._skip_rest(first, stop), log.time[stop - 1]
+        begin, last = np.searchsorted(self.coarse.time, [begin - 1e-9, end - 1e-9]).tolist()
+        retry, mounting, distance = None, Rotation.identity(), 0.0
+        for at, until in spans(begin, last + 1):
+            bank.advance(self.coarse.steps(at, until, size=CHUNK, fresh=at == begin))
+            sigma = bank.heading_sigma()
+            found = found if given is not None else _found(bank.time, sigma)
+            if found is not None:
+                if needs_mounting:
+                    rows, track = bank.time >= found, bank.best_track()
+                    mounting, distance = guess_mounting(
+                        bank.time[rows], track.attitude[rows], track.velocity[rows]
+                    )
+                if bank.time[-1] > found + _CONFIRMATION and distance >= _DISTANCE * needs_mounting:
+                    break
+            elif bank.seconds_moving[-1] > patience and sigma[-1] > _LEARNING and until <= last:
+                retry = bank.time[-1] - _OVERLAP
+                break
+        if given is None:
+            attitude = bank.first_attitude(math.inf if found is None else found + 2 * _CONFIRMATION)
+            start = dataclasses.replace(start, attitude=attitude.as_quat())
+        if distance > _DISTANCE / 3:
+            start = _mounted(start, mounting)
+        return Stretch(first, stop, start, found, np.column_stack([bank.time, sigma])), retry
+
+    def _skip_rest(self, first: int, stop: int) -> float:
+        """When a search should begin. Rest changes nothing, and tells a MEMS gyro no heading."""
+        blocks, time = self.log.blocks, self.log.time[first]
+        finds_north = self.settings.imu.gyro_bias_sigma.min() < earth.ROTATION_RATE
+        if finds_north or "heading" in self.log.readings:
+            return time
+        moving = blocks.end[(blocks.end > time) & ~blocks.confirmed]
+        return max(time, moving.min(initial=self.log.time[stop - 1]) - _REST)
 
 
-def _align_piece(
-    log: PreparedLog, coarse: PreparedLog, settings: Settings, first: int, fix: int, stop: int
-) -> list[Stretch]:
-    given = settings.start.attitude if first == 0 else None
-    unseen = np.sum(np.diff(log.time[first : fix + 1]) * ~log.is_still(log.time[first:fix]))
-    begin = first if unseen <= _LONGEST_WAIT or given is not None else fix
-    opening = _unaligned(log, first, stop) if begin > first else None
-    patience = _PATIENCE
-    while True:
-        stretch, resume = _search(log, coarse, settings, begin, stop, given, patience)
-        opening = opening or stretch
-        if stretch.found is not None and begin > first:
-            return [dataclasses.replace(opening, stop=begin), stretch]
-        if stretch.found is not None or resume is None:
-            return [opening] if opening.first == begin else [_forgetting(opening)]
-        begin, patience = int(np.searchsorted(log.time, resume)), 1.25 * patience
-        opening = _forgetting(opening)
-
-
-def _forgetting(stretch: Stretch) -> Stretch:
-    return dataclasses.replace(stretch, search_time=np.zeros(0), search_sigma=np.zeros(0))
-
-
-def _unaligned(log: PreparedLog, first: int, stop: int) -> Stretch:
-    return Stretch(first, stop, guess_start(log, first, 1)[0], None, np.zeros(0), np.zeros(0))
-
-
-def _search(
-    log: PreparedLog,
-    coarse: PreparedLog,
-    settings: Settings,
-    first: int,
-    stop: int,
-    given: np.ndarray | None,
-    patience: float,
-) -> tuple[Stretch, float | None]:
-    """One bank from step `first`. If it gives up, also the time at which to try another."""
-    start, attitudes = guess_start(log, first, bank.HYPOTHESES)
-    mounting = settings.vehicle.mounting
-    needs_mounting = settings.vehicle.kind == "car" and mounting is None
-    if mounting is not None:
-        start = _mounted(start, Rotation.from_euler("xyz", mounting))
-    if given is not None:
-        attitudes = Rotation.from_euler("xyz", np.tile(given, (bank.HYPOTHESES, 1)))
-        doubt = dataclasses.replace(start.doubt, attitude_sigma=np.zeros(3))
-        start = dataclasses.replace(start, attitude=attitudes[0].as_quat(), doubt=doubt)
-        if not needs_mounting:
-            return Stretch(first, stop, start, log.time[first], np.zeros(0), np.zeros(0)), None
-    times, glances, weights = [], [], []
-    found = log.time[first] if given is not None else None
-    resume, travel = None, _Travel()
-    span = (log.time[first], log.time[stop - 1])
-    for time, moving, glance in _run_bank(coarse, settings, start, attitudes, *span):
-        times.append(time)
-        glances.append(glance)
-        weights.append(bank.weights(glance, moving))
-        best = int(weights[-1][-1].argmax())
-        sigma = bank.spread(glance, weights[-1], best)
-        settled = found is not None
-        if given is None and sigma[-1] > 2 * FOUND_HEADING:
-            found, settled, travel = None, False, _Travel()
-        elif found is None and sigma[-1] < FOUND_HEADING:
-            found = time[np.flatnonzero(np.append(True, sigma >= FOUND_HEADING))[-1]]
-        if found is not None:
-            travel.add(glance, best, time, found)
-        if settled and (travel.distance > _DISTANCE or not needs_mounting):
-            break
-        if found is None and moving[-1] > patience and sigma[-1] > _LEARNING:
-            resume = time[-1] - _OVERLAP
-            break
-    history = jax.tree.map(lambda *parts: np.concatenate(parts), *glances)
-    if given is None and np.isfinite(error := history.start_error[-1, best]).all():
-        attitude = attitudes[best] * Rotation.from_rotvec(error)
-        start = dataclasses.replace(start, attitude=attitude.as_quat())
-    if needs_mounting and travel.distance > _DISTANCE / 3:
-        start = _mounted(start, travel.mounting())
-    sigma = bank.spread(history, np.concatenate(weights), best)
-    return Stretch(first, stop, start, found, np.concatenate(times), sigma), resume
-
-
-def _run_bank(
-    log: PreparedLog, settings: Settings, start: Start, guesses: Rotation, begin: float, end: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, bank.Glance]]:
-    """Chunk by chunk: the times of the glances, the seconds spent moving by then, the glances."""
-    first, last = np.searchsorted(log.time, [begin - 1e-9, end - 1e-9]).tolist()
-    # Half the spacing of the guesses, so that neighbours overlap.
-    sigma = np.radians([5.0, 5.0, 180 / bank.HYPOTHESES])
-    settings = settings.replace(start={"attitude": None, "attitude_sigma": sigma})
-    settings = dataclasses.replace(settings, vehicle=Settings().vehicle)
-    runs, moved = None, 0.0
-    for at in range(first, last + 1, bank.CHUNK):
-        steps = log.steps(at, min(at + bank.CHUNK, last + 1), size=bank.CHUNK, fresh=at == first)
-        if runs is None:
-            runs = bank.open_bank(settings, steps, start, guesses.as_quat())
-        runs, glance = bank.advance_bank(settings, steps, start, runs)
-        moving = moved + np.cumsum(steps.dt * (1 - steps.still))
-        moved, looks = moving[-1], slice(bank.GROUP - 1, None, bank.GROUP)
-        yield steps.time[looks], moving[looks], jax.device_get(glance)
+def _found(time: np.ndarray, sigma: np.ndarray) -> float | None:
+    """The first time that the sigma was small, with no relapse after it."""
+    since = np.flatnonzero(np.append(True, sigma > 2 * _FOUND))[-1]
+    small = np.flatnonzero(sigma[since:] < _FOUND)
+    return float(time[since + small[0]]) if len(small) else None
 
 
 def _mounted(start: Start, mounting: Rotation) -> Start:
     return dataclasses.replace(start, mounting=mounting.as_quat(), mounted=np.array(True))
-
-
-class _Travel:
-    """Which way a vehicle has moved, and which way was down, in the IMU's axes."""
-
-    def __init__(self) -> None:
-        self.distance, self._axes = 0.0, np.zeros((3, 3))
-        self._net, self._down = np.zeros(3), np.zeros(3)
-
-    def add(self, glance: bank.Glance, chosen: int, time: np.ndarray, since: float) -> None:
-        velocity = glance.velocity_body[:, chosen]
-        speed = np.linalg.norm(velocity, axis=1)
-        if (rows := (time >= since) & (speed > _ROLLING)).any():
-            self.distance += speed[rows].sum() * np.diff(time).mean()
-            self._axes += velocity[rows].T @ velocity[rows]
-            self._net += velocity[rows].sum(axis=0)
-            attitudes = Rotation.from_quat(glance.attitude[rows, chosen])
-            self._down += attitudes.inv().apply([0.0, 0.0, 1.0]).sum(axis=0)
-
-    def mounting(self) -> Rotation:
-        """Forward is the line of travel, in the direction that most of it took."""
-        forward = np.linalg.eigh(self._axes)[1][:, -1]
-        forward *= np.copysign(1.0, forward @ self._net)
-        right = np.cross(self._down, forward)
-        right /= np.linalg.norm(right)
-        return Rotation.from_matrix([forward, right, np.cross(forward, right)])

@@ -1,99 +1,132 @@
-"""A bank of filters under `vmap`, one for each guess of the heading, weighed by likelihood."""
+"""A bank of filters, one for each guess of the heading, weighed by likelihood."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from scipy.spatial.transform import Rotation
 
-from gekf_jax.filtering.run import Result, begin, run
-from gekf_jax.filtering.state import Belief
-from gekf_jax.geometry import quaternion
-from gekf_jax.navigation.model import Start, assemble
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.navigation.chunks import Chunk, Run
+from gekf_jax.navigation.model import Start
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 
 HYPOTHESES = 12
 # The 1σ of a heading that is equally likely to be anything.
 UNKNOWN_HEADING = math.pi / math.sqrt(3)
-# The bank is looked at after each GROUP of steps, and returns to the host after each CHUNK.
-GROUP, CHUNK = 32, 256
-# The guesses are far enough off to need this definition; ECEF works everywhere.
-_FILTER, _FRAME = "invariant", "ecef"
+# The bank is looked at after every so many steps.
+_LOOKS = slice(7, None, 8)
 # By chance, the IMU's noise fits the fixes' noise better at some headings than at others. That
 # false evidence grows as the root of time, and is about 1 after this long (s).
 _CHANCE_TIME = 10.0
 
 
-class Glance(NamedTuple):
-    """Every hypothesis at some times: each array has leading axes (times, hypotheses)."""
+class Track(NamedTuple):
+    """One hypothesis at each look, or with a further leading axis, all of them.
 
-    log_likelihood: Float[Any, "t h"]
-    nis_level: Float[Any, "t h"]
-    attitude: Float[Any, "t h 4"]
-    heading_variance: Float[Any, "t h"]
-    velocity_body: Float[Any, "t h 3"]
-    start_error: Float[Any, "t h 3"]
+    Attributes:
+        log_likelihood: of the readings since the last look.
+        nis_level: the largest of the gates' recent NIS per degree of freedom.
+        attitude: the quaternion from NED to the body.
+        heading_sigma: rad.
+        velocity: north, east and down, m/s.
+        gyro_bias: rad/s.
+        turned: the readings' corrections to the attitude since the last look, in body axes, rad.
+    """
 
-
-@eqx.filter_jit
-def open_bank(settings: Settings, steps: Steps, start: Start, attitudes: Array) -> Result:
-    """A run for each attitude, which also estimates the error that this attitude had."""
-
-    def open_one(attitude: Array) -> Result:
-        guess = dataclasses.replace(start, attitude=attitude)
-        _, belief, schedule = assemble(settings, steps, guess, _FILTER, _FRAME)
-        state = belief.state.with_block("start_error", jnp.zeros(3))
-        rows = np.r_[: belief.state.error_size, :3]
-        return begin(Belief(state, belief.covariance[np.ix_(rows, rows)]), schedule.aids)
-
-    return jax.vmap(open_one)(attitudes)
+    log_likelihood: np.ndarray
+    nis_level: np.ndarray
+    attitude: np.ndarray
+    heading_sigma: np.ndarray
+    velocity: np.ndarray
+    gyro_bias: np.ndarray
+    turned: np.ndarray
 
 
-@eqx.filter_jit
-def advance_bank(
-    settings: Settings, steps: Steps, start: Start, bank: Result
-) -> tuple[Result, Glance]:
-    def advance_group(bank: Result, group: Steps) -> tuple[Result, Glance]:
-        filter, _, schedule = assemble(settings, group, start, _FILTER, _FRAME)
-        bank = jax.vmap(lambda one: run(filter, one, schedule, save=None))(bank)
-        return bank, jax.vmap(_glance)(bank)
+class Bank:
+    """The hypotheses, with their history. `time` holds the times of the looks."""
 
-    groups = jax.tree.map(lambda rows: rows.reshape(-1, GROUP, *rows.shape[1:]), steps)
-    return jax.lax.scan(advance_group, bank, groups)
+    def __init__(
+        self,
+        settings: Settings,
+        start: Start,
+        attitudes: Rotation,
+        filter: str | ErrorDefinition,
+        frame: str,
+    ) -> None:
+        # Half the spacing of the guesses, so that neighbours overlap.
+        sigma = np.radians([5.0, 5.0, 180 / HYPOTHESES])
+        settings = settings.replace(start={"attitude_sigma": sigma})
+        starts = [dataclasses.replace(start, attitude=q) for q in attitudes.as_quat()]
+        self._guesses = attitudes
+        self._runs = [Run(settings, start, filter, frame) for start in starts]
+        self._parts: list[Track] = []
+        self.time, self.seconds_moving = np.zeros(0), np.zeros(0)
+
+    def advance(self, steps: Steps) -> None:
+        """Every hypothesis takes these steps.
+
+        They take turns in the filter's own program. Under `vmap` they would need another, which
+        costs more to compile than a search does to run.
+        """
+        tracks = [_track(run.advance(steps, 0, 0)) for run in self._runs]
+        self._parts.append(Track(*map(np.stack, zip(*tracks, strict=True))))
+        self.tracks = Track(*(np.concatenate(x, axis=1) for x in zip(*self._parts, strict=True)))
+        moving = self.seconds_moving[-1:].sum() + np.cumsum(steps.dt * (1 - steps.still))
+        self.time = np.append(self.time, steps.time[_LOOKS])
+        self.seconds_moving = np.append(self.seconds_moving, moving[_LOOKS])
+        self._weights = self._weigh()
+        self.best = int(self._weights[:, -1].argmax())
+
+    def _weigh(self) -> np.ndarray:
+        """The probabilities at each look, discounted for chance and for an inflated NIS."""
+        total = np.cumsum(self.tracks.log_likelihood, axis=1)
+        leader = total.argmax(axis=0), np.arange(len(self.time))
+        level = np.fmax(self.tracks.nis_level[leader], 1.0)
+        chance = np.sqrt(1 + self.seconds_moving / _CHANCE_TIME)
+        odds = np.exp((total - total[leader]) / (level * chance))
+        return odds / odds.sum(axis=0)
+
+    def heading_sigma(self) -> np.ndarray:
+        """The RMS error of the best hypothesis's heading at each look, by the evidence up to it."""
+        cosine = np.abs(np.sum(self.tracks.attitude * self.tracks.attitude[self.best], axis=-1))
+        square = (2 * np.arccos(np.minimum(cosine, 1.0))) ** 2 + self.tracks.heading_sigma**2
+        mean_square = np.where(self._weights > 0, self._weights * square, 0.0).sum(axis=0)
+        return np.fmin(np.sqrt(mean_square), UNKNOWN_HEADING)
+
+    def best_track(self) -> Track:
+        return Track(*(rows[self.best] for rows in self.tracks))
+
+    def first_attitude(self, until: float) -> Rotation:
+        """The best guess, turned by what the readings up to `until` showed its heading to lack."""
+        track = Track(*(rows[self.time <= until] for rows in self.best_track()))
+        guess = self._guesses[self.best]
+        if not (len(track.attitude) and np.isfinite(track.attitude).all()):
+            return guess
+        # Part of the corrections only undid the drift from a gyro bias that was not yet known.
+        moving = np.diff(self.seconds_moving[: len(track.attitude)], prepend=0.0)[:, None]
+        turned = track.turned + (track.gyro_bias[-1] - track.gyro_bias) * moving
+        about_down = Rotation.from_quat(track.attitude).apply(turned)[:, 2].sum()
+        return Rotation.from_rotvec([0.0, 0.0, about_down]) * guess
 
 
-def _glance(result: Result) -> Glance:
-    state = result.belief.state
-    attitude = state.attitude_ned
-    down = quaternion.to_body(attitude, jnp.array([0.0, 0.0, 1.0]))
-    sound = (result.status == 0) & jnp.isfinite(result.log_likelihood)
-    return Glance(
-        jnp.where(sound, result.log_likelihood, -1e300),
-        jnp.max(jnp.array([memory.level for memory in result.memory.values()])),
-        attitude,
-        down @ result.belief.covariance[:3, :3] @ down,
-        quaternion.to_body(state.attitude, state.velocity),
-        state.start_error,
+def _track(chunk: Chunk) -> Track:
+    innovations = chunk.result.saved[1].values()
+
+    def since_last_look(rows: list[np.ndarray]) -> np.ndarray:
+        total = np.sum(rows, axis=0)
+        return total.reshape(-1, _LOOKS.step, *total.shape[1:]).sum(axis=1)
+
+    likelihood = since_last_look([np.asarray(new.log_likelihood) for new in innovations])
+    level = max(float(memory.level) for memory in chunk.result.memory.values())
+    return Track(
+        np.where(np.isfinite(likelihood) & (int(chunk.result.status) == 0), likelihood, -1e100),
+        np.full(len(likelihood), level),
+        chunk.values["attitude"][_LOOKS],
+        chunk.sigma["heading"][_LOOKS, 0],
+        chunk.values["velocity"][_LOOKS],
+        chunk.values["gyro_bias"][_LOOKS],
+        since_last_look([np.asarray(new.correction)[:, :3] for new in innovations]),
     )
-
-
-def weights(glance: Glance, seconds_moving: np.ndarray) -> np.ndarray:
-    """The hypotheses' probabilities at each time, discounted for chance and for an inflated NIS."""
-    best = np.arange(len(seconds_moving)), glance.log_likelihood.argmax(axis=1)
-    level = np.fmax(glance.nis_level[best], 1.0)[:, None]
-    lead = glance.log_likelihood - glance.log_likelihood[best][:, None]
-    odds = np.exp(lead / (level * np.sqrt(1 + seconds_moving[:, None] / _CHANCE_TIME)))
-    return odds / odds.sum(axis=1, keepdims=True)
-
-
-def spread(glance: Glance, probability: np.ndarray, chosen: int) -> np.ndarray:
-    """The RMS error of one hypothesis's heading at each time, if the weighted bank is right."""
-    cosine = np.abs(np.sum(glance.attitude * glance.attitude[:, chosen, None], axis=-1))
-    square = (2 * np.arccos(np.minimum(cosine, 1.0))) ** 2 + glance.heading_variance
-    mean_square = np.sum(np.where(probability > 0, probability * square, 0.0), axis=1)
-    return np.fmin(np.sqrt(mean_square), UNKNOWN_HEADING)

@@ -1,4 +1,4 @@
-"""A first guess at the start, from a few seconds of data: everything but the heading."""
+"""First guesses, which the filter goes on to refine: the start, and a car's mounting."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,6 +10,8 @@ from gekf_jax.specs import STANDARD_GRAVITY, StartSpec
 _SECONDS = 3.0
 # What a vehicle may do before its first fix: m/s.
 _UNSEEN_SPEED = 30.0
+# Below this speed (m/s) the direction of travel is noise.
+_ROLLING = 0.3
 
 
 def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rotation]:
@@ -45,6 +47,29 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rota
         fit.geodetic, fit.velocity, attitudes[0].as_quat(), doubt, *unmounted, np.array(offset)
     )
     return start, attitudes
+
+
+def guess_mounting(
+    time: np.ndarray, attitude: np.ndarray, velocity: np.ndarray
+) -> tuple[Rotation, float]:
+    """The rotation from the IMU's axes to a car's, and the distance (m) that it rests on.
+
+    Forward is the line of travel, in the direction that most of the travel took.
+    """
+    speed = np.linalg.norm(velocity, axis=1)
+    if not (rolling := speed > _ROLLING).any():
+        return Rotation.identity(), 0.0
+    to_body = Rotation.from_quat(attitude[rolling]).inv()
+    travel = to_body.apply(velocity[rolling])
+    forward = np.linalg.eigh(travel.T @ travel)[1][:, -1]
+    forward *= np.copysign(1.0, forward @ travel.sum(axis=0))
+    right = np.cross(to_body.apply([0.0, 0.0, 1.0]).sum(axis=0), forward)
+    # A lift has no such axes.
+    if np.linalg.norm(right) < 0.1 * rolling.sum():
+        return Rotation.identity(), 0.0
+    right /= np.linalg.norm(right)
+    distance = speed[rolling] @ np.diff(time, prepend=time[0])[rolling]
+    return Rotation.from_matrix([forward, right, np.cross(forward, right)]), float(distance)
 
 
 def _mean_force(log: PreparedLog, time: float, at_rest: bool) -> np.ndarray:

@@ -136,12 +136,23 @@ def prepare(
     if np.isfinite(fixes.velocity).any():
         stamped["gnss_velocity"] = (gnss.time - epoch, gnss.velocity, gnss.velocity_sigma)
     stamped |= {name: (log.time - epoch, log.value[:, None], None) for name, log in scalars.items()}
-    return lay_out(
+    return _lay_out(
         epoch, signal, fixes, find_standstill(signal, fixes, settings), stamped, settings
     )
 
 
-def lay_out(
+def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
+    """The same log, with the IMU's samples averaged down to no less than `rate` (Hz)."""
+    stamped = {
+        name: (rows.time, rows.value, rows.sigma)
+        for name, rows in log.readings.items()
+        if name in settings.delays
+    }
+    imu = ImuSignal(log.imu.thinned(rate), 0.0)
+    return _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, settings)
+
+
+def _lay_out(
     epoch: float,
     imu: ImuSignal,
     fixes: Fixes,

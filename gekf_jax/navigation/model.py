@@ -75,7 +75,7 @@ def assemble(
     settings: Settings, steps: Steps, start: Start, filter: str | ErrorDefinition, frame: str
 ) -> tuple[Filter, Belief, Schedule]:
     """The three arguments of `run`."""
-    chosen: Filter = for_logs(ins_filter(filter, frame, settings.imu))
+    chosen: Filter = for_logs(ins_filter(filter, frame, settings.imu, gravity=settings.gravity))
     given, doubt = settings.start, start.doubt
     sigma = StartSpec(
         given.attitude_sigma + doubt.attitude_sigma,
@@ -114,7 +114,9 @@ def _aid(name: str, settings: Settings, steps: Steps, start: Start) -> Aid:
 
     def delayed(sensor: Measurement, sigma: Any, *jumps: str) -> Aid:
         context = (rows.ahead - settings.delays[name], _sample(rows.imu))
-        return DelayedAid(Extrapolated(sensor), rows.value, sigma, context, jumps=jumps, **common)
+        reads_position = name in ("gnss_position", "barometer")
+        sensor = Extrapolated(sensor, () if reads_position else ("position", "gyro_scale"))
+        return DelayedAid(sensor, rows.value, sigma, context, jumps=jumps, **common)
 
     match name:
         case "gnss_position":

@@ -11,13 +11,15 @@ from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation.alignment import Stretch, align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
-from gekf_jax.navigation.chunks import Chunk, Method, run_stretch
+from gekf_jax.navigation.chunks import Chunk, Run
 from gekf_jax.navigation.diagnosis import diagnose
 from gekf_jax.navigation.layout import Outage, PreparedLog, prepare
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+
+_KEPT = ("residual", "nis", "dof", "weight", "recovered")
 
 
 def navigate(
@@ -51,7 +53,7 @@ def navigate(
         progress: called with the work done and the work in all.
     """
     settings = settings or Settings()
-    ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
+    ins_filter(filter, frame, settings.imu, gravity=settings.gravity)  # refuses unknown names now
     require_latitude(frame, gnss.geodetic[:, 0])
     log = prepare(
         imu,
@@ -62,10 +64,11 @@ def navigate(
         heading=heading,
         outages=outages,
     )
-    stretches = align(log, settings)
+    stretches = align(log, settings, filter=filter, frame=frame)
     rows, done = _Rows(log, settings), 0
     for stretch in stretches:
-        for chunk in run_stretch(log, stretch, settings, Method(filter, frame), smooth):
+        run = Run(settings, stretch.start, filter, frame)
+        for chunk in run.through(log, stretch.first, stretch.stop, smooth):
             rows.add(stretch, chunk)
             done += chunk.stop - chunk.first
             if progress:
@@ -94,23 +97,22 @@ class _Rows:
 
     def add(self, stretch: Stretch, chunk: Chunk) -> None:
         log, stop = self._log, chunk.stop
-        if chunk.result.status != Status.OK:
-            stop = max(stretch.first + int(chunk.result.failed_step), chunk.first)
-            self.failures[stretch.first + int(chunk.result.failed_step)] = Status(
-                int(chunk.result.status)
-            )
+        if (status := Status(int(chunk.result.status))) != Status.OK:
+            failed = min(stretch.first + int(chunk.result.failed_step), stretch.stop - 1)
+            self.failures[failed], stop = status, max(failed, chunk.first)
         samples = slice(*np.searchsorted(log.sample_steps, [chunk.first, stop]))
         rows = log.sample_steps[samples] - chunk.first
         for table, part in [(self.values, chunk.values), (self.sigma, chunk.sigma)]:
-            for name, columns in part.items():
+            for name in chunk.values:
                 if name not in table:
-                    table[name] = np.full((len(log.sample_steps), columns.shape[1]), np.nan)
-                table[name][samples] = columns[rows]
-        self._admit_unknown_heading(stretch, samples, smoothed=not chunk.innovations)
-        for name, innovations in chunk.innovations.items():
+                    table[name] = np.full((len(log.sample_steps), part[name].shape[1]), np.nan)
+                table[name][samples] = part[name][rows]
+        self._admit_unknown_heading(stretch, samples, chunk.smoothed)
+        for name, new in () if chunk.smoothed else chunk.result.saved[1].items():
             mine = slice(*np.searchsorted(log.reading_steps[name], [chunk.first, stop]))
             rows = log.reading_steps[name][mine] - chunk.first
-            picked = {key: columns[rows] for key, columns in innovations.items()}
+            picked = {key: np.asarray(getattr(new, key))[rows] for key in _KEPT}
+            picked["sigma"] = np.sqrt(np.asarray(new.covariance)[rows].diagonal(0, 1, 2))
             self._innovations[name].append(picked | {"time": log.readings[name].time[mine]})
 
     def _admit_unknown_heading(self, stretch: Stretch, samples: slice, smoothed: bool) -> None:

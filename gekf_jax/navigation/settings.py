@@ -182,16 +182,32 @@ class Settings(eqx.Module):
     odometer: OdometerSettings = eqx.field(default_factory=OdometerSettings)
     barometer: BarometerSettings = eqx.field(default_factory=BarometerSettings)
     heading: HeadingSettings = eqx.field(default_factory=HeadingSettings)
+    gravity: str = eqx.field(static=True, default="normal")
 
-    def replace(self, **tables: dict[str, Any]) -> "Settings":
+    def replace(self, **tables: Any) -> "Settings":
         """With some keys changed, as in `settings.replace(vehicle={"kind": "car"})`."""
-        changed = {}
+        changed: dict[str, Any] = {}
         for name, changes in tables.items():
             _require_known(name, self, "table")
+            if not isinstance(changes, dict):
+                changed[name] = changes
+                continue
             for key in changes:
                 _require_known(key, getattr(self, name), f"key of {name}")
             changed[name] = dataclasses.replace(getattr(self, name), **changes)
         return dataclasses.replace(self, **changed)
+
+    def per_axis(self) -> "Settings":
+        """With three values wherever there may be one or three."""
+
+        def spread(table: Any) -> dict[str, Any]:
+            return {
+                field.name: getattr(table, field.name) * np.ones(3)
+                for field in dataclasses.fields(table)
+                if table is self.imu or len(field.metadata.get("shapes", ())) == 2
+            }
+
+        return self.replace(imu=spread(self.imu), gnss=spread(self.gnss), start=spread(self.start))
 
     @property
     def delays(self) -> dict[str, jax.Array]:

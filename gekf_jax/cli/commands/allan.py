@@ -11,14 +11,14 @@ if TYPE_CHECKING:
 
 def command(imu: options.ImuFile, out: options.Out, config: options.Config = None) -> None:
     """Fit the Allan deviation of a stationary IMU log, and write its noise to a config.toml."""
-    from gekf_jax.logs.allan_config import AllanConfig
+    from gekf_jax.logs.config import load_config
     from gekf_jax.logs.output import OutputFolder
     from gekf_jax.logs.readers import read_imu
-    from gekf_jax.logs.toml_file import dump_toml, load_toml
+    from gekf_jax.logs.toml_file import dump_toml
     from gekf_jax.report.allan import overview, render_allan
     from gekf_jax.tuning.allan import analyse_allan
 
-    settings = load_toml(config, AllanConfig) if config else AllanConfig()
+    settings = load_config(config)
     folder = OutputFolder(out, ("config.toml", "summary.json", "report.html"), (imu, config))
     log, warnings = read_imu(imu, settings.imu)
     console.warn(*warnings)
@@ -31,7 +31,8 @@ def command(imu: options.ImuFile, out: options.Out, config: options.Config = Non
     warnings += analysis.warnings
 
     comment = "\n".join(["The IMU's noise and bias walks are from gekf allan.", *analysis.warnings])
-    text = dump_toml(settings.with_noise(_rounded_settings(analysis)), comment)
+    fitted = settings.imu.model_copy(update=_rounded_settings(analysis))
+    text = dump_toml(settings.model_copy(update={"imu": fitted}), comment)
     page = render_allan(analysis, imu.name, text, warnings)
     folder.write_text("config.toml", text)
     folder.write_summary("allan", {"warnings": warnings, **_results(analysis)}, settings=settings)
@@ -42,15 +43,13 @@ def command(imu: options.ImuFile, out: options.Out, config: options.Config = Non
 
 def _rounded_settings(analysis: "AllanAnalysis") -> dict[str, Any]:
     """In SI, and to three digits in the units that they will be written in."""
-    import numpy as np
-
     from gekf_jax.logs.units import parse_unit
     from gekf_jax.report.allan import UNITS
 
     rounded = {}
     for name, values in analysis.noise_settings().items():
         factor = parse_unit(UNITS[name]).factor
-        rounded[name] = np.array([float(f"{value / factor:.3g}") * factor for value in values])
+        rounded[name] = tuple(float(f"{value / factor:.3g}") * factor for value in values)
     return rounded
 
 

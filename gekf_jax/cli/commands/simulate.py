@@ -59,13 +59,19 @@ def command(source: ScenarioSource, out: options.Out, seed: options.Seed = 0) ->
 
 def _configuration(scenario: "Scenario") -> str:
     """The settings that describe the simulated sensors to `gekf run`."""
-    import tomllib
+    from gekf_jax.logs.config import Config
+    from gekf_jax.logs.toml_file import dump_toml
+    from gekf_jax.navigation import Settings
 
-    import tomli_w
-
-    from gekf_jax.logs.scenario_file import dump_scenario
-
-    tables = tomllib.loads(dump_scenario(scenario))
-    del tables["imu"]["rate"]
-    gnss = {"lever_arm": list(scenario.gnss.lever_arm)}
-    return tomli_w.dumps({"imu": tables["imu"], "gnss": gnss, "vehicle": tables["vehicle"]})
+    gnss = scenario.gnss
+    settings = Settings(imu=scenario.imu).replace(
+        gnss={
+            "lever_arm": gnss.lever_arm,
+            "position_delay": gnss.delay,
+            "velocity_delay": gnss.delay,
+        },
+        vehicle={"kind": scenario.vehicle},
+        # The logs are simulated in NED, where the paper's gravity is the series.
+        gravity="series" if scenario.gravity == "paper" else scenario.gravity,
+    )
+    return dump_toml(Config().with_settings(settings), "The simulated sensors, for gekf run.")

@@ -1,0 +1,94 @@
+"""`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from gekf_jax.checks import InputError
+from gekf_jax.cli import console, options
+
+Smooth = Annotated[bool, typer.Option("--smooth", help="Use later readings too, for every row.")]
+Outages = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--outage",
+        metavar="START:SECONDS",
+        help="Withhold fixes from START seconds after the first, and score the drift. Repeatable.",
+    ),
+]
+
+
+def command(
+    imu: options.ImuFile,
+    gnss: options.GnssFile,
+    out: options.Out,
+    config: options.Config = None,
+    filter: options.Filter = "gekf",
+    frame: options.Frame = "ecef",
+    smooth: Smooth = False,
+    reference: options.Reference = None,
+    outage: Outages = None,
+) -> None:
+    """Navigate your own logs: write solution.csv, track.geojson and a report."""
+    import dataclasses
+
+    from gekf_jax.logs.config import load_config
+    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.recording import read_recording
+    from gekf_jax.logs.solution_file import write_solution
+    from gekf_jax.logs.toml_file import dump_toml
+    from gekf_jax.logs.writers import write_geojson
+    from gekf_jax.navigation import compare, navigate
+    from gekf_jax.report.run import run_page
+    from gekf_jax.report.run_summary import headline_rows, summarize
+
+    outages = [_parse_outage(text) for text in outage or ()]
+    given = load_config(config)
+    names = ("solution.csv", "track.geojson", "summary.json", "report.html")
+    folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
+    logs = read_recording(imu, gnss, given, reference)
+    console.warn(*logs.warnings)
+    settings = given.settings()
+    with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
+        solution = navigate(
+            logs.imu,
+            logs.gnss,
+            settings,
+            odometer=logs.aids.get("odometer"),
+            barometer=logs.aids.get("barometer"),
+            heading=logs.aids.get("heading"),
+            filter=filter,
+            frame=frame,
+            smooth=smooth,
+            outages=outages,
+            progress=report,
+        )
+    console.warn(*solution.warnings)
+    solution = dataclasses.replace(solution, warnings=logs.warnings + solution.warnings)
+    write_solution(folder.path("solution.csv"), solution)
+    write_geojson(folder.path("track.geojson"), solution.trajectory)
+    errors = compare(solution, logs.reference) if logs.reference else None
+    used, results = given.with_settings(settings), summarize(solution, errors)
+    choices = {"filter": filter, "frame": frame, "smooth": smooth, "outages": outages}
+    files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
+    folder.write_summary(
+        "run", results, settings=files | choices | used.model_dump(exclude_none=True)
+    )
+    subtitle = f"{imu.name} and {gnss.name}"
+    page = run_page(solution, logs.gnss, errors, subtitle, filter, frame, smooth, dump_toml(used))
+    folder.write_text("report.html", page)
+    console.table(("Result", "Value"), headline_rows(solution, errors))
+
+
+def _parse_outage(text: str) -> tuple[float, float]:
+    try:
+        start, seconds = map(float, text.split(":"))
+    except ValueError:
+        start = seconds = math.nan
+    if not (0 <= start < math.inf and 0 < seconds < math.inf):
+        raise InputError(
+            f"--outage {text}: write START:SECONDS, such as 300:15 for 15 s without fixes from "
+            "300 s after the first one."
+        )
+    return start, seconds

@@ -1,0 +1,48 @@
+"""All the files of one run, read and checked against each other."""
+
+import dataclasses
+from pathlib import Path
+from typing import Literal
+
+from gekf_jax.logs import readers, timing
+from gekf_jax.logs.config import Config
+from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+
+_QUANTITIES: dict[str, Literal["speed", "height", "heading"]] = {
+    "odometer": "speed",
+    "barometer": "height",
+    "heading": "heading",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """`aids` holds the keyword arguments of `navigate` for the logs that a configuration names."""
+
+    imu: ImuLog
+    gnss: GnssLog
+    aids: dict[str, ScalarLog]
+    reference: Trajectory | None
+    warnings: tuple[str, ...]
+
+
+def read_recording(
+    imu: str | Path,
+    gnss: str | Path,
+    config: Config | None = None,
+    reference: str | Path | None = None,
+) -> Recording:
+    """Read the files as `config` describes them."""
+    config = config or Config()
+    samples, warnings = readers.read_imu(imu, config.imu)
+    fixes, found = readers.read_gnss(gnss, config.gnss)
+    warnings += found + timing.check_overlap(samples.time, fixes.time, str(imu), str(gnss))
+    warnings += timing.check_motion(samples, fixes, str(imu), str(gnss))
+    aids, truth = {}, None
+    for name, path in config.files.items():
+        aids[name], found = readers.read_scalar(path, _QUANTITIES[name], getattr(config, name))
+        warnings += found + timing.check_overlap(samples.time, aids[name].time, str(imu), str(path))
+    if reference is not None:
+        truth, found = readers.read_trajectory(reference, config.reference)
+        warnings += found + timing.check_overlap(samples.time, truth.time, str(imu), str(reference))
+    return Recording(samples, fixes, aids, truth, tuple(warnings))

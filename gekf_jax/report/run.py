@@ -1,0 +1,146 @@
+"""The report of `gekf run`."""
+
+import numpy as np
+
+from gekf_jax.navigation import Comparison, Solution
+from gekf_jax.navigation.diagnosis import AID_LABELS
+from gekf_jax.records import GnssLog
+from gekf_jax.report import run_figures as figures
+from gekf_jax.report.page import Block, Chart, Code, Section, Table, Verdict, render_page
+from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows
+from gekf_jax.report.style import FILTER_LABELS
+
+_MOST_LISTED = 15
+
+
+def run_page(
+    solution: Solution,
+    gnss: GnssLog,
+    errors: Comparison | None,
+    source: str,
+    filter: str,
+    frame: str,
+    smoothed: bool,
+    configuration: str,
+) -> str:
+    """The HTML. `source` names the logs, and `configuration` is the TOML that repeats the run."""
+    sections = []
+    if np.isfinite(solution.trajectory.geodetic).any():
+        sections = [
+            _path(solution, gnss),
+            *([_outages(solution)] if solution.outages else []),
+            *([_reference(solution, errors)] if errors else []),
+            _calibration(solution),
+            _readings(solution),
+        ]
+    method = f"{FILTER_LABELS[filter]} in {frame.upper()}, {'smoothed' if smoothed else 'forward'}"
+    return render_page(
+        "Navigation solution",
+        [_verdict(solution), Table(("Result", "Value"), headline_rows(solution, errors))],
+        [*sections, Section("Settings used", [Code(configuration)])],
+        subtitle=f"{source}: {method}",
+        warnings=solution.warnings,
+    )
+
+
+def _verdict(solution: Solution) -> str:
+    sigma = solution.sigma["position"][:: len(solution.trajectory.time) // 10_000 + 1]
+    if not len(sigma := sigma[np.isfinite(sigma[:, 0])]):
+        return "The filter failed at its first step: see the warnings."
+    nis = solution.aids["gnss_position"].nis_per_dof
+    fit = "The fixes scatter about as much as the filter expects."
+    if not nis <= 2:
+        fit = "The fixes scatter more than the filter expects, so its bounds are too tight."
+    elif nis < 0.5:
+        fit = "The fixes scatter less than the filter expects, so its bounds may be too wide."
+    level, height = np.median(np.hypot(*sigma[:, :2].T)), np.median(sigma[:, 2])
+    return f"The position's 1σ is typically {level:.2g} m level and {height:.2g} m in height. {fit}"
+
+
+def _path(solution: Solution, gnss: GnssLog) -> Section:
+    return Section(
+        "Track and attitude",
+        [
+            Chart(figures.track(solution, gnss), "The IMU's path, over the antenna's fixes."),
+            Chart(
+                figures.motion(solution),
+                "The band on the yaw is 3σ. It fills the circle until the data give the heading.",
+            ),
+            Chart(
+                figures.sigmas(solution, gnss.time[0]),
+                "What the filter claims for its own errors."
+                + " Outages are shaded." * bool(solution.outages),
+            ),
+        ],
+    )
+
+
+def _outages(solution: Solution) -> Section:
+    header = ("Start (s)", "Length (s)", "Level error (m)", "Its 1σ (m)", "Height error (m)")
+    rows = [
+        (o.start, o.seconds, o.horizontal, o.horizontal_sigma, o.vertical, o.largest)
+        for o in solution.outages
+    ]
+    caption = "The antenna's estimate against the last withheld fix, and the worst of them all."
+    return Section("Outages", [Table((*header, "Largest level error (m)"), rows, caption)])
+
+
+def _reference(solution: Solution, errors: Comparison) -> Section:
+    rows = []
+    for name in errors.error:
+        unit, size, parts = QUANTITIES[name]
+        for part, rms, largest, inside in zip(
+            parts, *error_figures(errors, name).values(), strict=True
+        ):
+            verdict = None if np.isnan(inside) else Verdict(f"{inside:.1%}", bool(inside >= 0.97))
+            rows.append(
+                (f"{name.capitalize()}, {part} ({unit})", rms / size, largest / size, verdict)
+            )
+    chart = Chart(
+        figures.reference_errors(errors, solution.trajectory.time[0]),
+        "The solution minus the reference, in the filter's 3σ band. Peaks may leave the scale.",
+    )
+    table = Table(("Error", "RMS", "Largest", "Within 3σ"), rows, "The reference counts as exact.")
+    return Section("Against the reference", [table, chart])
+
+
+def _calibration(solution: Solution) -> Section:
+    rows = []
+    for name, (label, size, parts) in figures.STATES.items():
+        if name in solution.estimates:
+            pairs = zip(solution.estimates[name][-1], solution.sigma[name][-1], parts, strict=True)
+            texts = [f"{part} {v / size:.3g} ± {s / size:.2g}".strip() for v, s, part in pairs]
+            rows.append((label, ",   ".join(texts).replace("nan", "unknown")))
+    chart = Chart(figures.calibration(solution), "The estimates, with 3σ bands.")
+    return Section("Sensor errors", [Table(("State", "At the end, ± 1σ"), rows), chart])
+
+
+def _readings(solution: Solution) -> Section:
+    counts = [
+        (AID_LABELS[name], h.used.sum(), h.rejected.sum(), h.recovered.sum(), h.nis_per_dof)
+        for name, h in solution.aids.items()
+    ]
+    header = ("Aid", "Used", "Rejected", "Gate timeouts", "NIS per dof")
+    caption = (
+        "The normalised innovation squared is near 1 per degree of freedom when the noise settings "
+        "are right. Standstill and no-slip are assumptions, and are meant to stay below 1."
+    )
+    blocks: list[Block] = [Table(header, counts, caption)]
+    fixes, start = solution.aids["gnss_position"], solution.trajectory.time[0]
+    if any(history.dof.any() for history in solution.aids.values()):
+        caption = "The forward filter's innovations. Residuals past 6σ are drawn at 6σ."
+        blocks.append(Chart(figures.innovations(solution), caption))
+    if len(rejected := np.flatnonzero(fixes.rejected)):
+        rows = [
+            (
+                f"{fixes.time[i] - start:.2f}",
+                f"{fixes.time[i]:.3f}",
+                *fixes.residual[i],
+                fixes.nis[i],
+            )
+            for i in rejected[:_MOST_LISTED]
+        ]
+        columns = ("Time (s)", "Stamp (s)", "North (m)", "East (m)", "Down (m)", "NIS")
+        caption = f"Rejected fixes minus their predictions: {len(rows)} of {len(rejected):,}."
+        blocks.append(Table(columns, rows, caption))
+    return Section("Readings", blocks)
