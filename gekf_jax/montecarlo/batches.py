@@ -70,7 +70,7 @@ def sense(sensors: trial.Sensors, window: trial.Window, unit: trial.Unit) -> tup
 def judge(
     filter: InertialFilter, window: trial.Window, errors: ImuErrors, progress: Result
 ) -> tuple[Score, Array]:
-    """The score at the window's end, and the NIS, its degrees of freedom, status and failed step."""
+    """The score at the window's end; and the NIS, its degrees, the status and the failed step."""
     truth = trial.true_state(filter.frame, window, -1, errors)
     totals = sum(jnp.stack([total.nis, total.dof]) for total in progress.totals.values())
     health = jnp.stack([progress.status, progress.failed_step])

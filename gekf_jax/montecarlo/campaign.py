@@ -19,7 +19,7 @@ from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
 from gekf_jax.montecarlo.tally import Tally, sum_over_runs, worst_first
 from gekf_jax.montecarlo.timeline import Timeline
-from gekf_jax.montecarlo.trial import Sensors, per_axis
+from gekf_jax.montecarlo.trial import Sensors, per_axis, stated_errors
 from gekf_jax.simulation import Scenario
 
 Filters = str | Sequence[str] | Mapping[str, InertialFilter]
@@ -40,6 +40,7 @@ class Campaign:
     assumed: Sensors
     filters: dict[str, InertialFilter]
     seed: int
+    stated: np.ndarray
 
     @classmethod
     def of(
@@ -49,6 +50,7 @@ class Campaign:
         frame: str,
         seed: int,
         assumed: Scenario | None = None,
+        stated: bool = False,
         timeline: Timeline | None = None,
     ) -> "Campaign":
         require_float64()
@@ -72,7 +74,8 @@ class Campaign:
             if filter.frame != frame:
                 raise InputError(f"{name} works in {filter.frame}, but the frame is {frame}.")
         timeline = timeline or Timeline(scenario, frame)
-        return cls(timeline, Sensors.of(scenario), Sensors.of(assumed), dict(filters), seed)
+        errors = stated_errors(scenario, timeline.first) if stated else np.full((7, 3), np.nan)
+        return cls(timeline, Sensors.of(scenario), Sensors.of(assumed), dict(filters), seed, errors)
 
     def chunks(
         self, runs: range, limit: int | None = None, progress: Progress | None = None
@@ -123,7 +126,8 @@ class Campaign:
         true, assumed, first, filters = share(
             (self.true, self.assumed, line.first, list(self.filters.values()))
         )
-        unit, errors = batches.switch_on(mesh, (true, np.uint32(self.seed), first), (indices,))
+        seed = np.uint32(self.seed)
+        unit, errors = batches.switch_on(mesh, (true, self.stated, seed, first), (indices,))
         states = [batches.start(mesh, (filter, assumed, first), (errors,)) for filter in filters]
         for index, window in enumerate(map(share, line.windows())):
             unit, sensed = batches.sense(mesh, (true, window), (unit,))

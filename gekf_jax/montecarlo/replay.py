@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.run import Result
 from gekf_jax.filtering.state import Belief, Status
-from gekf_jax.geometry import quaternion
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import NavState
 from gekf_jax.montecarlo import trial
 from gekf_jax.montecarlo.campaign import Campaign, require_count
 from gekf_jax.montecarlo.scoring import BLOCKS, score
-from gekf_jax.simulation import ImuErrors, Scenario
+from gekf_jax.simulation import Scenario
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,19 +57,17 @@ def replay(
     assumed: Scenario | None = None,
     stated: bool = False,
 ) -> Replay:
-    """Repeat the run with index `run` of the `monte_carlo` that has these arguments.
-
-    With `stated`, the scenario's own `imu_errors` and `attitude_error` replace the drawn ones.
-    """
+    """Repeat the run with index `run` of the `monte_carlo` that has these arguments."""
     require_count("run", run, 0)
     if not isinstance(filter, str | InertialFilter):
         raise InputError(f"replay takes one filter or its name, not {filter!r}.")
     filters = filter if isinstance(filter, str) else {"filter": filter}
-    campaign = Campaign.of(scenario, filters, frame, seed, assumed)
+    campaign = Campaign.of(scenario, filters, frame, seed, assumed, stated)
     line, (chosen,) = campaign.timeline, campaign.filters.values()
-    overrides = (scenario.imu_errors, scenario.attitude_error) if stated else (None, None)
     shared = chosen, campaign.true, campaign.assumed
-    carry = _start(*shared, line.first, np.uint32(seed), np.uint32(run), *overrides)
+    which = np.uint32(seed), line.first, np.uint32(run)
+    unit, errors = jax.jit(trial.switch_on)(campaign.true, campaign.stated, *which)
+    carry = unit, jax.jit(trial.start)(chosen, campaign.assumed, line.first, errors)
     parts = []
     for window in line.windows():
         carry, part = _window(*shared, window, *carry, stride=line.stride)
@@ -83,27 +80,6 @@ def replay(
     time = np.minimum(np.arange(1, count + 1) * line.stride, line.steps) / scenario.imu_rate
     status = Status(int(carry[1].status))
     return Replay(time, estimate, truth, error, sigma, own_error, own_sigma, scores.nees, status)
-
-
-@jax.jit
-def _start(
-    filter: InertialFilter,
-    true: trial.Sensors,
-    assumed: trial.Sensors,
-    first: trial.Window,
-    seed: Array,
-    run: Array,
-    imu_errors: ImuErrors | None,
-    attitude_error: tuple | None,
-) -> tuple[trial.Unit, Result]:
-    unit, errors = trial.switch_on(true, seed, first, run)
-    if imu_errors is not None:
-        unit = trial.with_errors(true, first, unit.key, imu_errors)
-    if attitude_error is not None:
-        errors = errors.at[0].set(
-            quaternion.to_reference(first.attitude[0], jnp.array(attitude_error))
-        )
-    return unit, trial.start(filter, assumed, first, errors)
 
 
 @functools.partial(jax.jit, static_argnames="stride")

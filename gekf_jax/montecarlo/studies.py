@@ -22,6 +22,7 @@ def monte_carlo(
     runs: int = 128,
     seed: int = 0,
     assumed: Scenario | None = None,
+    stated: bool = False,
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> MonteCarloResult:
@@ -38,12 +39,13 @@ def monte_carlo(
         seed: with a run's index, it decides the run's noise.
         assumed: the scenario whose IMU, receiver, starting sigmas and gravity the filters believe
             in, if that is not the true one.
+        stated: start every run with the scenario's own `imu_errors` and `attitude_error`, where it
+            has them. The NEES then has no known distribution.
         chunk_size: the most runs to hold at once. It changes the result only by rounding.
         progress: called now and then with the runs done and their total.
     """
-    return _complete(
-        Campaign.of(scenario, filters, frame, seed, assumed), runs, chunk_size, progress
-    )
+    campaign = Campaign.of(scenario, filters, frame, seed, assumed, stated)
+    return _complete(campaign, runs, chunk_size, progress)
 
 
 def sweep(
@@ -80,7 +82,7 @@ def sweep(
                 true = _changed(true, path, value)
         assumed = functools.reduce(lambda s, item: _changed(s, *item), beliefs.items(), true)
         known = timelines.get(motion_of(true))
-        campaigns.append(Campaign.of(true, filters, frame, seed, assumed, known))
+        campaigns.append(Campaign.of(true, filters, frame, seed, assumed, timeline=known))
         timelines[motion_of(true)] = campaigns[-1].timeline
     results = {}
     for done, (point, campaign) in enumerate(zip(points, campaigns, strict=True)):

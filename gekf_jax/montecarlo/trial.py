@@ -15,6 +15,7 @@ from gekf_jax.filtering.run import Result, Save, begin, run
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter, Innovation
+from gekf_jax.geometry import quaternion
 from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import InertialFilter, prior
@@ -88,20 +89,33 @@ def _normals(key: PRNGKeyArray, stream: int, sample: Array | int, count: int) ->
     return jax.random.normal(key, (count, 3), jnp.float32).astype(float)
 
 
-def switch_on(sensors: Sensors, seed: Array, first: Window, index: Array) -> tuple[Unit, Array]:
-    """Run `index`'s hardware at the first sample, and its (3, 3) starting errors in NED axes."""
+def stated_errors(scenario: Scenario, first: Window) -> np.ndarray:
+    """The (7, 3) starting errors that a scenario states, by block, with NaN for the others."""
+    stated = np.full((7, 3), np.nan)
+    if scenario.attitude_error is not None:
+        stated[0] = quaternion.to_reference(first.attitude[0], np.array(scenario.attitude_error))
+    if scenario.imu_errors is not None:
+        stated[3:] = [getattr(scenario.imu_errors, name) for name in IMU_BLOCKS]
+    return stated
+
+
+def switch_on(
+    sensors: Sensors, stated: Array, seed: Array, first: Window, index: Array
+) -> tuple[Unit, Array]:
+    """Run `index`'s hardware after the first sample, and its (3, 3) starting errors in NED axes.
+
+    The errors are drawn wherever `stated` is NaN.
+    """
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    draws, sigma = _normals(key, _START, 0, 7), sensors.start_sigma
-    errors = draw_imu_errors(sensors.imu, draws[3:])
+    draws, sigma = _normals(key, _START, 0, 11), sensors.start_sigma
     sigmas = jnp.stack([sigma.attitude_sigma, sigma.position_sigma, sigma.velocity_sigma])
-    return with_errors(sensors, first, key, errors), sigmas * draws[:3]
-
-
-def with_errors(sensors: Sensors, first: Window, key: PRNGKeyArray, errors: ImuErrors) -> Unit:
-    """A unit that has these errors, and has taken the first sample."""
-    true = first.imu.gyro[0], first.imu.accel[0]
-    _, *sample = measure_imu(errors, sensors.imu, *true, first.dt[0], _normals(key, _IMU, 0, 4))
-    return Unit(key, errors, ImuSample(*sample))
+    drawn = jnp.vstack(
+        [sigmas * draws[:3], *jax.tree.leaves(draw_imu_errors(sensors.imu, draws[3:7]))]
+    )
+    errors = jnp.where(jnp.isnan(stated), drawn, stated)
+    imu_errors, true = ImuErrors(*errors[3:]), (first.imu.gyro[0], first.imu.accel[0])
+    _, *sample = measure_imu(imu_errors, sensors.imu, *true, first.dt[0], draws[7:])
+    return Unit(key, imu_errors, ImuSample(*sample)), errors[:3]
 
 
 def sense(sensors: Sensors, window: Window, unit: Unit) -> tuple[Unit, Sensed, ImuErrors]:

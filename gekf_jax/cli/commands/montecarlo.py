@@ -1,0 +1,118 @@
+"""`gekf montecarlo`: many simulated runs of a scenario, and whether the filters' bounds hold."""
+
+from typing import TYPE_CHECKING, Annotated, Any, get_args
+
+import typer
+
+from gekf_jax.checks import InputError
+from gekf_jax.cli import cluster, console, options
+from gekf_jax.cli.commands.simulate import ScenarioSource
+
+if TYPE_CHECKING:
+    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.montecarlo.replay import Replay
+
+_FILTER_NAMES = get_args(options.FilterName)
+
+Filters = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--filter",
+        metavar=f"[{'|'.join(_FILTER_NAMES)}]",
+        help="Repeat it to compare filters on the same noise. [default: gekf]",
+    ),
+]
+Assumed = Annotated[
+    str | None,
+    typer.Option(metavar="SCENARIO", help="The sensors that the filters believe in, if others."),
+]
+ChunkSize = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="The most runs to hold at once.")
+]
+ReplayRun = Annotated[
+    int | None,
+    typer.Option("--replay", metavar="RUN", min=0, help="Repeat only this run, and write it out."),
+]
+
+
+def command(
+    source: ScenarioSource,
+    out: options.Out,
+    filters: Filters = None,
+    frame: options.Frame = "ned",
+    runs: options.Runs = 128,
+    seed: options.Seed = 0,
+    assumed: Assumed = None,
+    replay_run: ReplayRun = None,
+    chunk_size: ChunkSize = None,
+    cores: cluster.Cores = None,
+    coordinator: cluster.Coordinator = None,
+    processes: cluster.Processes = None,
+    process_id: cluster.ProcessId = None,
+) -> None:
+    """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
+    from gekf_jax.logs.checkpoint import Checkpoint
+    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.scenario_file import load_scenario, scenario_to_dict
+    from gekf_jax.montecarlo.campaign import Campaign, require_count
+    from gekf_jax.montecarlo.replay import replay
+
+    scenario, belief = load_scenario(source), load_scenario(assumed) if assumed else None
+    names = list(dict.fromkeys(filters or ["gekf"]))
+    require_count("--runs", runs, 1)
+    settings: dict[str, Any] = {
+        "filters": names,
+        "frame": frame,
+        "scenario": scenario_to_dict(scenario),
+        "assumed": belief and scenario_to_dict(belief),
+    }
+    files = ("summary.json", "report.html", "statistics.csv", "replay.csv")
+    folder = OutputFolder(out, files, [source, assumed])
+    if replay_run is not None:
+        if len(names) > 1:
+            raise InputError("--replay takes one --filter.")
+        with console.progress(f"Replaying run {replay_run}"):
+            one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, assumed=belief)
+        _write_replay(folder, one, settings | {"run": replay_run}, seed)
+        return
+
+    checkpoint = Checkpoint(out / "checkpoint", settings | {"runs": runs, "seed": seed})
+    if done := runs - sum(map(len, checkpoint.missing(range(runs)))):
+        console.note(f"Resuming: {done} of {runs} runs are done.")
+    cluster.use_cores(cores)
+    place = cluster.Cluster.join(coordinator, processes, process_id)
+    share = place.share(runs)
+    with console.progress(f"{len(share)} runs of {scenario.name}") as progress:
+        campaign = Campaign.of(scenario, names, frame, seed, belief)
+        checkpoint.complete(campaign, share, chunk_size, progress)
+        result = campaign.summarize(checkpoint.total(runs), runs)
+    place.leave()
+    if place.index > 0:
+        return
+
+    from gekf_jax.logs.writers import write_columns
+    from gekf_jax.report import montecarlo as report
+    from gekf_jax.report import montecarlo_data as data
+
+    write_columns(folder.path("statistics.csv"), data.statistics_columns(result))
+    folder.write_text("report.html", report.render(result, scenario.name, frame, seed))
+    folder.write_summary("montecarlo", data.summary(result), settings=settings, seed=seed)
+    checkpoint.remove()
+    console.warn(*report.warnings(result))
+    table = report.consistency_table(result)
+    console.table(
+        table.header, [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
+    )
+
+
+def _write_replay(folder: "OutputFolder", run: "Replay", settings: dict, seed: int) -> None:
+    from gekf_jax.logs.writers import write_columns
+    from gekf_jax.report import montecarlo as report
+    from gekf_jax.report.montecarlo_data import replay_columns
+
+    title = f"Run {settings['run']} of {settings['scenario']['name']}"
+    write_columns(folder.path("replay.csv"), replay_columns(run))
+    folder.write_text("report.html", report.render_replay(run, title, settings["filters"][0]))
+    results = {"run": settings["run"], "status": run.status.name, "final_nees": run.nees[-1]}
+    folder.write_summary("montecarlo-replay", results, settings=settings, seed=seed)
+    console.table(("Run", "Status", "Final NEES"), [list(results.values())])

@@ -1,0 +1,121 @@
+"""The report of a Monte Carlo study, and of one replayed run."""
+
+import numpy as np
+
+from gekf_jax.filtering.state import Status
+from gekf_jax.metrics import Consistency
+from gekf_jax.montecarlo.replay import Replay
+from gekf_jax.montecarlo.statistics import MonteCarloResult
+from gekf_jax.report import montecarlo_figures as figures
+from gekf_jax.report.blocks import DISPLAYS
+from gekf_jax.report.montecarlo_figures import label
+from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
+from gekf_jax.report.style import FILTER_COLORS
+
+
+def verdict(nees: Consistency) -> Verdict:
+    """What the final mean NEES says of a filter's covariance."""
+    if not np.isfinite(nees.mean[-1]):
+        return Verdict("every run failed", False)
+    if nees.inside[-1]:
+        return Verdict("consistent", True)
+    return Verdict("overconfident" if nees.mean[-1] > nees.upper[-1] else "too cautious", False)
+
+
+def consistency_table(result: MonteCarloResult) -> Table:
+    rows = [
+        [
+            label(name),
+            stats.failed_runs,
+            float(stats.nees.mean[-1]),
+            f"{stats.nees.lower[-1]:.2f} to {stats.nees.upper[-1]:.2f}",
+            verdict(stats.nees),
+            *(
+                float(np.linalg.norm(stats.blocks[block].rms[-1]) * DISPLAYS[block].scale)
+                for block in ("attitude", "position")
+            ),
+        ]
+        for name, stats in result.filters.items()
+    ]
+    header = ("Filter", "Failed runs", "Final NEES", "99% bounds", "Verdict")
+    return Table((*header, "RMS attitude (deg)", "RMS position (m)"), rows)
+
+
+def warnings(result: MonteCarloResult) -> list[str]:
+    return [
+        f"{stats.failed_runs} of {result.runs} {label(name)} runs failed (the first: run "
+        f"{stats.worst[0].run}, {_status(stats.worst[0].status)}). Each is left out of the "
+        "statistics from its failure on."
+        for name, stats in result.filters.items()
+        if stats.failed_runs
+    ]
+
+
+def _status(status: Status) -> str:
+    return status.name.lower().replace("_", " ")
+
+
+def render(result: MonteCarloResult, scenario: str, frame: str, seed: int) -> str:
+    findings = [f"{label(n)}: {verdict(stats.nees).text}." for n, stats in result.filters.items()]
+    conclusion = (
+        f"{' '.join(findings)} That is the verdict of a two-sided test, at the end of the run, of "
+        "whether the errors fit the covariance that the filter claims."
+    )
+    over_time = (
+        "The normalised estimation error squared (NEES) of all the states, and the normalised "
+        "innovation squared (NIS) of the fixes. Above the band a filter is overconfident, below it "
+        "too cautious. A right filter is outside at about one time in a hundred."
+    )
+    by_block = (
+        "RMS errors and σ are physical, as the length of each vector. Coverage and NEES use each "
+        "filter's own definition of error."
+    )
+    sections = [
+        Section("Consistency over time", [Chart(figures.consistency(result), over_time)]),
+        Section("Each state block", [Chart(figures.blocks(result), by_block)]),
+        *([paired_section(result)] if result.differences else []),
+        Section("The worst runs", [_worst_table(result)]),
+    ]
+    return render_page(
+        f"Monte Carlo study of {scenario}",
+        [conclusion, consistency_table(result)],
+        sections,
+        subtitle=f"{result.runs:,} runs of {result.time[-1]:g} s ({result.steps:,} steps) in "
+        f"{frame.upper()}, seed {seed}",
+        warnings=warnings(result),
+    )
+
+
+def paired_section(result: MonteCarloResult) -> Section:
+    caption = (
+        "The mean difference in the length of the error, run by run on the same noise, with its "
+        "99% confidence interval. Below zero the first filter is the better one."
+    )
+    return Section("Paired differences", [Chart(figures.differences(result), caption)])
+
+
+def _worst_table(result: MonteCarloResult) -> Table:
+    rows = [
+        [
+            label(name),
+            str(run.run),
+            run.final_nees,
+            _status(run.status),
+            None if run.status == Status.OK else run.failed_step,
+        ]
+        for name, stats in result.filters.items()
+        for run in stats.worst[:5]
+    ]
+    caption = "To see one in full, repeat the command with --replay RUN and another --out."
+    return Table(("Filter", "Run", "Final NEES", "Status", "Failed at step"), rows, caption)
+
+
+def render_replay(run: Replay, title: str, filter: str) -> str:
+    inside = np.mean([np.abs(run.error[name]) <= 3 * run.sigma[name] for name in DISPLAYS])
+    conclusion = (
+        f"The {label(filter)} ended with status “{_status(run.status)}” and a NEES of "
+        f"{run.nees[-1]:.4g}. Its errors were within 3σ {inside:.1%} of the time."
+    )
+    caption = "Physical errors, truth minus estimate. A brief initial transient may be off scale."
+    chart = Chart(figures.one_run(run, FILTER_COLORS[filter]), caption)
+    return render_page(title, conclusion, [Section("Errors and their bounds", [chart])])

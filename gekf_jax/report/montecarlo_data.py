@@ -1,0 +1,94 @@
+"""A Monte Carlo study's numbers, laid out for summary.json and CSV."""
+
+from typing import Any
+
+import numpy as np
+
+from gekf_jax.geometry.conversions import to_euler
+from gekf_jax.logs.writers import Columns, axis_columns
+from gekf_jax.metrics import Consistency
+from gekf_jax.montecarlo.replay import Replay
+from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
+from gekf_jax.report.blocks import DISPLAYS, physical_axes
+
+
+def summary(result: MonteCarloResult) -> dict[str, Any]:
+    """The end of the study. `failed_runs` and `nees` at the top are the first filter's."""
+    filters = {name: _filter_summary(stats) for name, stats in result.filters.items()}
+    first = next(iter(filters.values()))
+    return {
+        "runs": result.runs,
+        "failed_runs": first["failed_runs"],
+        "steps": result.steps,
+        "nees": first["nees"],
+        "filters": filters,
+        "differences": [
+            {"first": a, "second": b, "block": block}
+            | {key: values[-1] for key, values in gap._asdict().items()}
+            for (a, b), gaps in result.differences.items()
+            for block, gap in gaps.items()
+        ],
+    }
+
+
+def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
+    return {
+        "failed_runs": stats.failed_runs,
+        "nees": _final(stats.nees),
+        "physical_nees": _final(stats.physical_nees),
+        "nis_per_dof": _final(stats.nis),
+        "blocks": {
+            name: {
+                "final_rms": block.rms[-1],
+                "final_sigma": block.sigma[-1],
+                "coverage": block.coverage.mean(),
+                "nees": _final(block.nees),
+            }
+            for name, block in stats.blocks.items()
+        },
+        "worst": [run._asdict() | {"status": run.status.name} for run in stats.worst],
+    }
+
+
+def _final(test: Consistency) -> dict[str, Any]:
+    dof = float(test.dof[-1])
+    return {
+        "final_mean": test.mean[-1],
+        "dof": int(dof) if dof.is_integer() else dof,
+        "lower": test.lower[-1],
+        "upper": test.upper[-1],
+    }
+
+
+def _by_axis(prefix: str, block: str, values: np.ndarray) -> Columns:
+    axes = [axis[0] for axis in physical_axes(block)]
+    return axis_columns(prefix + DISPLAYS[block].column, values, axes)
+
+
+def statistics_columns(result: MonteCarloResult) -> Columns:
+    """One row for each filter and time."""
+    tables = []
+    for name, stats in result.filters.items():
+        table = {"filter": np.full(len(result.time), name), "time_s": result.time}
+        for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis}.items():
+            table |= {key: test.mean, f"{key}_lower": test.lower, f"{key}_upper": test.upper}
+        for key, block in stats.blocks.items():
+            table |= _by_axis("rms_", key, block.rms) | _by_axis("sigma_", key, block.sigma)
+            table |= {f"nees_{key}": block.nees.mean, f"coverage_{key}": block.coverage.mean(1)}
+        tables.append(table)
+    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+
+def replay_columns(run: Replay) -> Columns:
+    """The estimate, in the columns of a reference file, then its errors and their 1σ."""
+    place, angles = (
+        np.asarray(run.estimate.geodetic),
+        np.degrees(to_euler(run.estimate.attitude_ned)),
+    )
+    table = {"time_s": run.time, **axis_columns("{}_deg", np.degrees(place[:, :2]), ("lat", "lon"))}
+    table |= {"height_m": place[:, 2]}
+    table |= axis_columns("vel_{}_m_s", run.estimate.velocity_ned, "ned")
+    table |= axis_columns("{}_deg", angles, ("roll", "pitch", "yaw")) | {"nees": run.nees}
+    for key in DISPLAYS:
+        table |= _by_axis("error_", key, run.error[key]) | _by_axis("sigma_", key, run.sigma[key])
+    return table
