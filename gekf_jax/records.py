@@ -73,3 +73,27 @@ class Trajectory(eqx.Module):
 
     def __check_init__(self) -> None:
         _require_rows(self, geodetic=(3,), velocity=(3,), attitude=(4,))
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """The logs of one trip, in one time base.
+
+    Attributes:
+        reference: the IMU's path from a better source.
+        warnings: what reading the files found wrong with them.
+    """
+
+    imu: ImuLog
+    gnss: GnssLog
+    odometer: ScalarLog | None = None
+    barometer: ScalarLog | None = None
+    heading: ScalarLog | None = None
+    reference: Trajectory | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def aids(self) -> dict[str, Any]:
+        """The further logs that it has, as keyword arguments for `navigate`."""
+        logs = {"odometer": self.odometer, "barometer": self.barometer, "heading": self.heading}
+        return {name: log for name, log in logs.items() if log is not None}
