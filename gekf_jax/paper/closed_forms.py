@@ -16,6 +16,7 @@ from gekf_jax.geometry.quaternion import Quaternion, omega, psi, to_matrix, xi
 from gekf_jax.geometry.vectors import Vector, skew
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import IMU_BLOCKS
+from gekf_jax.kernels import once, product
 from gekf_jax.paper.closed_forms_frames import Terms, terms
 
 ErrorMap = Float[Array, "n+1 n"]
@@ -87,8 +88,8 @@ def error_map_rate(gravity: Gravity, state: State, imu: ImuSample) -> ErrorMap:
 
 def solve_by_substitution(C: ErrorMap, B: Array) -> Array:
     """(CᵀC)⁻¹ Cᵀ B without CᵀC: C is block triangular, and 2Ξᵀ undoes its corner ½Ξ."""
-    attitude = 4 * C[:4, :3].T @ B[:4]
-    return jnp.vstack([attitude, B[4:] - C[4:, :3] @ attitude])
+    attitude = once(4 * product(C[:4, :3].T, B[:4]))
+    return jnp.vstack([attitude, B[4:] - product(C[4:, :3], attitude)])
 
 
 def solve_as_printed(C: ErrorMap, B: Array) -> Array:
@@ -101,7 +102,10 @@ def gekf_matrices(
 ) -> tuple[Float[Array, "21 21"], Float[Array, "21 12"]]:
     """The GEKF's F_g and G_g, by Eq. 27 from F_a, G_a, C and Ċ."""
     (F_a, G_a), C = value_matrices(gravity, state, imu), error_map(state)
-    return solve(C, F_a @ C - error_map_rate(gravity, state, imu)), solve(C, G_a)
+    F_a, G_a, C = once(F_a), once(G_a), once(C)
+    # Beyond its first three columns, C only picks columns of F_a.
+    F_a_C = jnp.hstack([product(F_a, C[:, :3]), F_a[:, 4:]])
+    return solve(C, once(F_a_C - error_map_rate(gravity, state, imu))), solve(C, G_a)
 
 
 def reset_map(

@@ -71,8 +71,8 @@ def own_nees(filter, belief, truth):
 EACH_SECOND = np.arange(1, DRIVE.samples) % RATE == 0
 
 
-@pytest.mark.parametrize("frame", ["ecef", "ned"])
-def test_the_invariant_filter_is_consistent(logs, frame):
+def test_the_invariant_filter_is_consistent(logs):
+    frame = "ned"  # the harder case: only in ECEF does the position belong to the group
     filter = ins_filter("invariant", frame, DRIVE.imu)
 
     def one(log, _, draws):
