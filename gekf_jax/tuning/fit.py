@@ -1,0 +1,219 @@
+"""Fit settings to logs by gradient through the filter."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
+
+import numpy as np
+
+from gekf_jax.checks import InputError
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.ins.presets import ins_filter
+from gekf_jax.ins.state import require_latitude
+from gekf_jax.navigation import Settings
+from gekf_jax.records import Recording
+from gekf_jax.tuning import descent
+from gekf_jax.tuning.loss import Curvature, Point
+from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood
+from gekf_jax.tuning.parameters import Space, default_parameters
+from gekf_jax.tuning.problem import Problem
+from gekf_jax.tuning.programs import Method
+from gekf_jax.tuning.results import Assessment, Fitted, Iteration, Tuning
+from gekf_jax.tuning.tracks import lay_out
+
+_Z_95 = 1.96
+# A coordinate is determined if its 95% interval reaches no further than this.
+_DETERMINED = math.log(2)
+# Each round takes the curvature anew, and the layout of the logs too if that is out of date.
+_ROUNDS, _LBFGS_STEPS, _ADAM_STEPS = 8, 6, 40
+_STALE = 0.2
+# A round that gains less than this has ended well within the error bars.
+_SETTLED = 0.1
+
+
+def tune(
+    recordings: Recording | Sequence[Recording],
+    settings: Settings | None = None,
+    *,
+    parameters: Sequence[str] | None = None,
+    objective: AnyObjective | Sequence[AnyObjective] | None = None,
+    optimizer: Literal["lbfgs", "adam"] = "lbfgs",
+    filter: str | ErrorDefinition = "gekf",
+    frame: str = "ecef",
+    imu_rate: float | None = 40.0,
+    progress: Callable[[float, float], None] | None = None,
+) -> Tuning:
+    """Fit settings to one or more recordings. The result is never worse than `settings`.
+
+    Args:
+        recordings: all from the same sensors. A fifth of each is held out.
+        settings: where to start, and the value of whatever is not fitted; `Settings()` by default.
+        parameters: names such as "imu.gyro_noise" (one factor for all axes), "imu.gyro_noise.z" or
+            "imu.gyro_noise.each". By default the noise, delays and lever arm of every sensor.
+        objective: what to minimise: one of the objectives, a JAX function from a `Trace` to a
+            number, or a list to add up. `OutageLikelihood()` by default.
+        optimizer: "lbfgs", or "adam" for steps on short windows of many or long logs.
+        filter: as in `navigate`.
+        frame: as in `navigate`.
+        imu_rate: a faster IMU is averaged down to no less than this for the fit (Hz); None fits
+            every sample. Before and after are always measured on every sample.
+        progress: called with the work done and the work in all.
+    """
+    settings = settings or Settings()
+    recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
+    _check(recordings, optimizer, imu_rate)
+    ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
+    for recording in recordings:
+        require_latitude(frame, recording.gnss.geodetic[:, 0])
+    if parameters is None:
+        parameters = default_parameters([lay_out(r, settings, imu_rate) for r in recordings])
+    space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
+    objective = OutageLikelihood() if objective is None else objective
+    objectives = objective if isinstance(objective, Sequence) else [objective]
+    problem = Problem(recordings, objectives, space, Method(filter, frame), imu_rate)
+    report = progress or (lambda done, total: None)
+
+    fit = Fit(problem, optimizer, lambda done: report(1 + done, _ROUNDS + 2))
+    best, curvature, converged = fit.run()
+    before = problem.assess(settings)
+    reach = _Z_95 * curvature.sigma()
+    x = _only_proven_offsets(space, best, reach, curvature.hessian)
+    fitted = space.settings(x)
+    after = problem.assess(fitted)
+    improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
+    if not improved:
+        fitted, after = settings, before
+    report(_ROUNDS + 2, _ROUNDS + 2)
+
+    table = {}
+    for p, middle, half in zip(space.parameters, best, reach, strict=True):
+        # Clipped only so that a meaningless interval stays finite.
+        places = np.clip([middle, middle - half, middle + half], -100, 100)
+        values = (float(p.moved(p.value(space.origin), place)) for place in places)
+        ends = (p.value(space.given), p.value(space.settings(x) if improved else space.given))
+        table[p.name] = Fitted(*ends, *values, bool(half < _DETERMINED))  # type: ignore[call-arg]
+    warnings = tuple(_warnings(after, improved, converged))
+    return Tuning(fitted, table, before, after, improved, converged, tuple(fit.history), warnings)
+
+
+class Fit:
+    """The search for the optimum, in rounds."""
+
+    def __init__(self, problem: Problem, optimizer: str, report: Callable[[float], None]) -> None:
+        self.history: list[Iteration] = []
+        self._problem, self._optimizer, self._report = problem, optimizer, report
+        self._began, self._random = time.perf_counter(), np.random.default_rng(0)
+        self._laid_out_at = np.zeros(len(problem.space))
+        self._loss = problem.loss(self._laid_out_at)
+
+    def run(self) -> tuple[np.ndarray, Curvature, bool]:
+        """The best coordinates, the curvature there, and whether they are an optimum."""
+        with ThreadPoolExecutor(1) as pool:
+            tape = self._loss.tracks[0].tape
+            compiled = pool.submit(tape.compile_rewind, self._problem.space.origin)
+            point = self._survey()
+            curvature, converged = self._loss.curvature(point), False
+            compiled.result()
+        for number in range(_ROUNDS):
+            self._report(number)
+            last, (point, converged) = point, self._descend(point, curvature)
+            converged = converged or last.value - point.value < _SETTLED
+            moved = np.abs(point.x - self._laid_out_at)
+            stale = (moved > _STALE) & (moved**2 * np.diag(curvature.hessian) > _Z_95**2)
+            if stale.any() and number < _ROUNDS - 2:
+                point, converged = self._lay_out(point), False
+            elif converged:
+                flat = _Z_95 * curvature.sigma() > _DETERMINED
+                found = descent.escape(self._loss, point, flat)
+                point, converged = found, found is point
+            if point is not last:
+                curvature = self._loss.curvature(point)
+            if converged:
+                break
+        return point.x, curvature, converged
+
+    def _survey(self) -> Point:
+        point = self._loss.at(self._laid_out_at)
+        self._record(point)
+        # Poor settings may have given a poor alignment, and that a poor survey.
+        for _ in range(2):
+            last, point = point, descent.survey(self._loss, point)
+            if point is last:
+                break
+            point = self._lay_out(point)
+            self._record(point)
+        if not np.isfinite(point.value):
+            raise InputError(
+                "The filter fails on this log, or the objective is not finite, with any noise: "
+                "run it once with these settings and see to its warnings."
+            )
+        return point
+
+    def _lay_out(self, point: Point) -> Point:
+        loss = self._problem.loss(point.x)
+        if not np.isfinite((anew := loss.at(point.x)).value):
+            return point
+        self._loss, self._laid_out_at = loss, point.x
+        return anew
+
+    def _descend(self, point: Point, curvature: Curvature) -> tuple[Point, bool]:
+        if self._optimizer == "adam":
+            return descent.adam(self._loss, point, _ADAM_STEPS, self._record, self._random), False
+        return descent.lbfgs(self._loss, point, curvature.hessian, _LBFGS_STEPS, self._record)
+
+    def _record(self, point: Point) -> None:
+        effort, seconds = self._problem.effort, time.perf_counter() - self._began
+        self.history.append(Iteration(point.value, effort.runs, effort.gradients, seconds))
+
+
+def _only_proven_offsets(
+    space: Space, best: np.ndarray, reach: np.ndarray, hessian: np.ndarray
+) -> np.ndarray:
+    """A measured lever arm is better than a fitted one that does not contradict it.
+
+    Offsets go back to their start, the least significant first, while the others make up for it
+    and the start lies within their interval.
+    """
+    x, covariance = best.copy(), np.linalg.inv(hessian)
+    inflation, free = reach / np.sqrt(np.diag(covariance)), list(np.flatnonzero(~space.is_factor))
+    while free:
+        evidence = np.abs(x[free]) / (inflation[free] * np.sqrt(np.diag(covariance)[free]))
+        if evidence.min() > 1:
+            break
+        index = free.pop(evidence.argmin())
+        gain = covariance[index] / covariance[index, index]
+        x[free] -= gain[free] * x[index]
+        x[index], covariance = 0.0, covariance - np.outer(gain, covariance[index])
+    return x
+
+
+def _check(recordings: Sequence[Recording], optimizer: str, imu_rate: float | None) -> None:
+    if not recordings or not all(isinstance(recording, Recording) for recording in recordings):
+        raise InputError("tune takes a Recording(imu, gnss), or a list of them.")
+    if optimizer not in ("lbfgs", "adam"):
+        raise InputError(f"Unknown optimizer {optimizer!r}: choose from lbfgs, adam.")
+    if imu_rate is not None and not 5 <= imu_rate < math.inf:
+        raise InputError(f"imu_rate must be at least 5 Hz, or None, not {imu_rate}.")
+
+
+def _warnings(after: Assessment, improved: bool, converged: bool) -> list[str]:
+    found = []
+    if not improved:
+        found.append(
+            "The fit did not beat the starting settings on both the fitted and the held-out part "
+            "of the log, so they are unchanged."
+        )
+    if not converged:
+        found.append("The fit stopped short of an optimum: tune again from its result.")
+    for name, rows in after.aids.items():
+        nis, count = rows.nis_per_dof(held_out=True), int(rows.held_out.sum())
+        if count >= 20 and not 0.5 <= nis <= 2:
+            found.append(
+                f"The held-out NIS per degree of freedom of {name} is {nis:.3g}, not near 1: its "
+                "errors change along the log, or the model misses something."
+            )
+        if len(rows.used) and (share := 1 - rows.used.mean()) > 0.1:
+            found.append(f"The gate rejects {share:.0%} of {name}: check its time base and units.")
+    return found

@@ -1,0 +1,99 @@
+"""What `tune` returns."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gekf_jax.navigation import Settings
+
+
+class Fitted(NamedTuple):
+    """One parameter, in SI.
+
+    Attributes:
+        start: what it was given.
+        value: what the returned settings hold.
+        best: the optimum, which `value` is unless the data gave no reason to leave `start`.
+        lower: of the 95% interval.
+        upper: of that interval.
+        determined: whether the interval is within a factor of two of `best` or, for an offset,
+            within 0.35 m, 0.07 s or 4°. If not, it is only a rough guide.
+    """
+
+    start: float
+    value: float
+    best: float
+    lower: float
+    upper: float
+    determined: bool
+
+
+class Innovations(NamedTuple):
+    """One aid's readings: seconds from the first IMU sample, NIS, and what became of each."""
+
+    time: np.ndarray
+    nis: np.ndarray
+    dof: np.ndarray
+    used: np.ndarray
+    held_out: np.ndarray
+
+    def nis_per_dof(self, held_out: bool) -> float:
+        """Over the readings that the gate let in, of the held-out part or of the rest."""
+        rows = self.used & (self.held_out == held_out)
+        return float(self.nis[rows].sum() / self.dof[rows].sum()) if rows.any() else math.nan
+
+
+@dataclasses.dataclass(frozen=True)
+class Assessment:
+    """Some settings on the logs at their full rate.
+
+    Attributes:
+        loss: the objective on the fitted part; infinite if the filter failed.
+        held_out_loss: the same on the part that the fit did not score.
+        aids: by name, with no artificial outage. Several logs follow one another in time.
+    """
+
+    loss: float
+    held_out_loss: float
+    aids: dict[str, Innovations]
+
+    @property
+    def held_out_nis_per_dof(self) -> float:
+        """Of the GNSS positions and velocities together."""
+        parts = [rows for name, rows in self.aids.items() if name.startswith("gnss")]
+        return Innovations(*map(np.concatenate, zip(*parts, strict=True))).nis_per_dof(True)
+
+
+class Iteration(NamedTuple):
+    """The loss, prior included, after so many runs of the filter, gradients and seconds."""
+
+    loss: float
+    runs: float
+    gradients: float
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """The outcome of a fit.
+
+    Attributes:
+        settings: the fitted ones, or those that it began with unless `improved`.
+        parameters: by name.
+        before: how the starting settings do.
+        after: how `settings` do.
+        improved: whether the fit beat the start on both the fitted and the held-out part.
+        converged: whether it ended at an optimum.
+        history: the loss as it fell. It can jump a little where the log was laid out anew.
+    """
+
+    settings: Settings
+    parameters: dict[str, Fitted]
+    before: Assessment
+    after: Assessment
+    improved: bool
+    converged: bool
+    history: tuple[Iteration, ...]
+    warnings: tuple[str, ...]
