@@ -1,29 +1,17 @@
 """All the files of one run, read and checked against each other."""
 
-import dataclasses
 from pathlib import Path
 from typing import Literal
 
 from gekf_jax.logs import readers, timing
 from gekf_jax.logs.config import Config
-from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+from gekf_jax.records import Recording
 
 _QUANTITIES: dict[str, Literal["speed", "height", "heading"]] = {
     "odometer": "speed",
     "barometer": "height",
     "heading": "heading",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Recording:
-    """`aids` holds the keyword arguments of `navigate` for the logs that a configuration names."""
-
-    imu: ImuLog
-    gnss: GnssLog
-    aids: dict[str, ScalarLog]
-    reference: Trajectory | None
-    warnings: tuple[str, ...]
 
 
 def read_recording(
@@ -45,4 +33,4 @@ def read_recording(
     if reference is not None:
         truth, found = readers.read_trajectory(reference, config.reference)
         warnings += found + timing.check_overlap(samples.time, truth.time, str(imu), str(reference))
-    return Recording(samples, fixes, aids, truth, tuple(warnings))
+    return Recording(samples, fixes, **aids, reference=truth, warnings=tuple(warnings))
