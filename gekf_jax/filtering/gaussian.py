@@ -37,7 +37,7 @@ class Drift(eqx.Module):
         for _ in range(halvings):
             change = once(change)
             change = 2 * change + once(product(take(change, self.rows, 1), change))
-        return Transition(once(np.eye(X.shape[1])[list(self.rows)] + change), self)
+        return Transition(once(change + np.eye(X.shape[1])[list(self.rows)]), self)
 
 
 class Transition(NamedTuple):

@@ -96,26 +96,24 @@ class Campaign:
         return summarize(tally, list(self.filters), self.timeline.time, runs, self.timeline.steps)
 
     def _tally(self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None]) -> Tally:
-        sums, earlier = [], np.zeros((2, 1, 1))
-        status, failed_step = np.zeros((2, len(self.filters), len(runs)))
-        # Looking one time ahead keeps the devices busy while the host adds up.
-        judged = itertools.chain(self._judged(mesh, runs, size), [None])
-        for time, (by_filter, _) in zip(
-            self.timeline.time, itertools.pairwise(judged), strict=True
+        line, sums = self.timeline, []
+        status, failed_step, earlier_nis, earlier_dof = np.zeros((4, len(self.filters), len(runs)))
+        for time, judged in zip(
+            line.time, _one_behind(self._judged(mesh, runs, size)), strict=True
         ):
-            stacked = jax.tree.map(lambda *rows: np.array(rows)[:, : len(runs)], *by_filter)
-            score, (nis, dof, reported, step) = stacked[0], np.moveaxis(stacked[1], -1, 0)
+            score, counts = jax.tree.map(lambda *rows: np.array(rows)[:, : len(runs)], *judged)
+            nis, dof, reported, step = np.moveaxis(counts, -1, 0)
             # Only the NEES's Cholesky factor shows a covariance that has turned indefinite.
             indefinite = (reported == Status.OK) & ~np.isfinite(score.nees)
-            reported = np.where(indefinite, Status.NEGATIVE_VARIANCE, reported)
-            step = np.where(indefinite, round(time / self.timeline.first.dt[0]) - 1, step)
-            status, failed_step = np.where(
-                status == Status.OK, [reported, step], [status, failed_step]
-            )
+            reported[indefinite] = Status.NEGATIVE_VARIANCE
+            step[indefinite] = round(time / line.first.dt[0]) - 1
+            healthy = status == Status.OK
+            status[healthy], failed_step[healthy] = reported[healthy], step[healthy]
             with np.errstate(all="ignore"):  # failed runs hold anything, and are masked
-                sums.append(sum_over_runs(score, *([nis, dof] - earlier), status == Status.OK))
-            earlier = np.array([nis, dof])
-            report(len(sums) / len(self.timeline.time))
+                gained = nis - earlier_nis, dof - earlier_dof
+                sums.append(sum_over_runs(score, *gained, alive=status == Status.OK))
+            earlier_nis, earlier_dof = nis, dof
+            report(len(sums) / len(line.time))
         notable = np.stack(np.broadcast_arrays(runs, score.nees, status, failed_step), axis=-1)
         return Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), worst_first(notable))
 
@@ -139,3 +137,8 @@ class Campaign:
                     batches.judge(mesh, (filter, window), (unit.errors, state))
                     for filter, state in zip(filters, states, strict=True)
                 ]
+
+
+def _one_behind(items: Iterator[list]) -> Iterator[list]:
+    """Yield each item once the next is under way, so that devices work while the host adds up."""
+    return (item for item, _ in itertools.pairwise(itertools.chain(items, [[]])))

@@ -52,7 +52,7 @@ def replay(
     filter: str | InertialFilter = "gekf",
     *,
     run: int = 0,
-    frame: str = "ned",
+    frame: str = "ecef",
     seed: int = 0,
     assumed: Scenario | None = None,
     stated: bool = False,

@@ -47,7 +47,7 @@ def paper_study(
         for name in ("paper", "paper-misaligned")
     )
     sigmas = [math.radians(angle) / math.sqrt(3) for angle in START_ERRORS_DEG]
-    many = partial(monte_carlo, runs=runs, seed=seed)
+    many = partial(monte_carlo, frame="ned", runs=runs, seed=seed)
     setups = {2: (paper, "ecef"), 3: (paper, "ned"), 4: (misaligned, "ned")}
     jobs: dict[Any, Callable[[], Any]] = {
         "misaligned": partial(many, misaligned, PAPER_FILTERS),
@@ -62,6 +62,7 @@ def paper_study(
             dataclasses.replace(paper, duration=duration / 3),
             {"start_sigma.attitude_sigma": sigmas},
             ALL_FILTERS,
+            frame="ned",
             runs=runs,
             seed=seed,
         ),

@@ -19,7 +19,7 @@ from gekf_jax.simulation import scenario
 
 # 135 steps: the last window is a partial one.
 SHORT = replace(scenario("paper-misaligned"), duration=13.5)
-NAMES, RUNS, OPTIONS = ("gekf", "mekf"), 7, {"seed": 3, "chunk_size": 4}
+NAMES, RUNS, OPTIONS = ("gekf", "mekf"), 7, {"frame": "ned", "seed": 3, "chunk_size": 4}
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,10 @@ def result():
 
 @pytest.fixture(scope="module")
 def replays():
-    return {name: [replay(SHORT, name, run=i, seed=3) for i in range(RUNS)] for name in NAMES}
+    return {
+        name: [replay(SHORT, name, run=i, frame="ned", seed=3) for i in range(RUNS)]
+        for name in NAMES
+    }
 
 
 def test_statistics_are_those_of_the_replayed_runs(result, replays):
@@ -60,18 +63,18 @@ def test_paired_differences_are_a_paired_t_interval(result, replays):
 def test_filters_share_their_noise_and_runs_and_seeds_do_not(replays):
     biases = {name: [run.truth.accel_bias[-1] for run in runs] for name, runs in replays.items()}
     np.testing.assert_array_equal(biases["gekf"], biases["mekf"])
-    other_seed = replay(SHORT, run=0, seed=4).truth.accel_bias[-1]
+    other_seed = replay(SHORT, run=0, frame="ned", seed=4).truth.accel_bias[-1]
     assert len(np.unique([*biases["gekf"], other_seed])) == 3 * (RUNS + 1)
 
 
 def test_stated_errors_replace_the_drawn_ones():
-    run = replay(SHORT, stated=True)
+    run = replay(SHORT, frame="ned", stated=True)
     np.testing.assert_allclose(np.degrees(run.own_error["attitude"][0]), 10, rtol=0.01)
     np.testing.assert_allclose(run.truth.accel_scale, 500e-6)
 
 
 def test_the_chunk_size_changes_only_rounding(result):
-    whole = monte_carlo(SHORT, "gekf", runs=RUNS, seed=3)
+    whole = monte_carlo(SHORT, "gekf", runs=RUNS, frame="ned", seed=3)
     ours, theirs = (dataclasses.asdict(r.filters["gekf"]) for r in (whole, result))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), ours, theirs)
 
@@ -93,7 +96,9 @@ def test_failed_runs_are_counted_and_named_and_spoil_no_others():
     polar = replace(SHORT, start=start, start_sigma=replace(SHORT.start_sigma, position_sigma=2e3))
     polar = replace(polar, gnss=replace(polar.gnss, outages=((0, 1),)))
     ours = monte_carlo(polar, runs=RUNS, **OPTIONS).filters["gekf"]
-    failed = [i for i in range(RUNS) if replay(polar, run=i, seed=3).status != Status.OK]
+    failed = [
+        i for i in range(RUNS) if replay(polar, run=i, frame="ned", seed=3).status != Status.OK
+    ]
     assert 0 < ours.failed_runs == len(failed) < RUNS
     named = [(run.run, run.status, run.failed_step) for run in ours.worst[: len(failed)]]
     assert named == [(i, Status.TOO_NEAR_POLE, 0) for i in failed]
@@ -111,12 +116,10 @@ BAD_CALLS = {
     "seed must be a whole number": lambda: monte_carlo(SHORT, seed=-1),
     "Expected a Scenario": lambda: monte_carlo("car"),
     "at least one filter": lambda: monte_carlo(SHORT, []),
-    "mine works in ecef": lambda: monte_carlo(
-        SHORT, {"mine": ins_filter("gekf", "ecef", SHORT.imu)}
-    ),
+    "mine works in ned": lambda: monte_carlo(SHORT, {"mine": ins_filter("gekf", "ned", SHORT.imu)}),
     "no setting 'gyro_nois'": lambda: sweep(SHORT, {"imu.gyro_nois": [1]}),
     "use the ECEF frame": lambda: monte_carlo(
-        replace(SHORT, start=replace(SHORT.start, latitude=np.radians(89.99)))
+        replace(SHORT, start=replace(SHORT.start, latitude=np.radians(89.99))), frame="ned"
     ),
 }
 

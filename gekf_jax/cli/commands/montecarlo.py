@@ -39,7 +39,7 @@ def command(
     source: ScenarioSource,
     out: options.Out,
     filters: Filters = None,
-    frame: options.Frame = "ned",
+    frame: options.Frame = "ecef",
     runs: options.Runs = 128,
     seed: options.Seed = 0,
     assumed: Assumed = None,
