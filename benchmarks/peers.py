@@ -29,7 +29,7 @@ def ecef_start(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_arrays(logs: Logs) -> tuple:
-    """What the peers take: ECEF fixes, converted outside the timed part, and inputs in one array."""
+    """What the peers take, made outside the timed part: ECEF fixes, and inputs in one array."""
     return earth.geodetic_to_ecef(logs.fixes), jnp.concatenate(
         [logs.inputs.gyro, logs.inputs.accel], -1
     )
