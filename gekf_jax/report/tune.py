@@ -43,7 +43,10 @@ def parameter_table(tuning: Tuning) -> Table:
         start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
         interval = f"{lower} to {upper}" if fitted.determined else "these data do not determine it"
         rows.append((name, "" if unit == "1" else unit, start, value, interval))
-    caption = "A lever arm, delay or offset keeps its starting value unless the data contradict it."
+    caption = (
+        "An offset keeps its start unless the data contradict it. A noise that they do not "
+        "determine falls only as far as they demand."
+    )
     return Table(("Parameter", "Unit", "Start", "Result", "95% interval"), rows, caption)
 
 

@@ -74,7 +74,7 @@ def error_budget(
         require_latitude(frame, window.trajectory.geodetic[:, 0])
         motion = _motion(previous, window, scenario.imu_rate)
         shared = (motion, window, np.array(scenario.gnss.lever_arm), method)
-        pairs = [_follow(specs, n, *pair, *shared) for n, pair in zip(nudges, pairs, strict=True)]
+        pairs = [_follow(specs, n, pair, *shared) for n, pair in zip(nudges, pairs, strict=True)]
         previous = window
     belief, sigmas, tables = pairs[0][0], [], []
     for block in ("position", "attitude"):
@@ -129,13 +129,13 @@ def _start(specs: Specs, nudge: Specs, pose: tuple, frame: str) -> tuple[Belief,
 def _follow(
     specs: Specs,
     nudge: Specs,
-    belief: Belief,
-    change: Belief,
+    pair: tuple[Belief, Belief],
     motion: tuple,
     window: TruthWindow,
     lever_arm: np.ndarray,
     method: tuple,
 ) -> tuple[Belief, Belief]:
+    """A belief and its derivative along `nudge`, one window later."""
     (dt, before, after), (name, frame, gravity) = motion, method
     sensors = {
         "position": (GnssPosition(lever_arm), window.gnss.geodetic),
@@ -152,4 +152,4 @@ def _follow(
         schedule = Schedule(dt, mean_between(before, after, dt), aids)
         return run(filter, belief, schedule, save=None).belief
 
-    return jax.jvp(follow, (specs, belief), (nudge, change))
+    return jax.jvp(follow, (specs, pair[0]), (nudge, pair[1]))

@@ -17,6 +17,8 @@ TOLERANCE = 0.01
 # The furthest that one step moves any coordinate.
 _REACH = 1.5
 _HALVINGS = 5
+# A negative log-likelihood rises this much at a one-sided 95% limit.
+_ALLOWANCE = 1.35
 _WINDOW_CHUNKS = 8192 // CHUNK
 _LEARNING_RATE = 0.2
 
@@ -39,6 +41,25 @@ def escape(loss: Loss, point: Point, flat: np.ndarray) -> Point:
     for direction in np.eye(len(flat))[flat & loss.space.is_factor & (point.x < 1)]:
         trial = loss.best(point.x + direction * math.log(factor) for factor in (6, 30))
         point = trial if trial.value < point.value - 10 * TOLERANCE else point
+    return point
+
+
+def err_high(loss: Loss, point: Point, flat: np.ndarray) -> Point:
+    """Raise each `flat` factor that fell back towards its start, as far as the data allow.
+
+    Too little noise makes a filter overconfident and its gate brittle; too much costs little.
+    """
+    for index in np.flatnonzero(flat & loss.space.is_factor & (point.x < 0)):
+        limit, x, high = point.value + _ALLOWANCE, point.x.copy(), 0.0
+        x[index] = high
+        for _ in range(_HALVINGS):
+            if (trial := loss.at(x.copy())).value <= limit:
+                point = trial
+            else:
+                high = x[index]
+            if point.x[index] == 0:
+                break
+            x[index] = (point.x[index] + high) / 2
     return point
 
 

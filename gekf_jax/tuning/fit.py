@@ -80,21 +80,15 @@ def tune(
     before = problem.assess(settings)
     reach = _Z_95 * curvature.sigma()
     x = _only_proven_offsets(space, best, reach, curvature.hessian)
-    fitted = space.settings(x)
+    fitted = space.settings(descent.err_high(fit.loss, fit.loss.at(x), reach > _DETERMINED).x)
     after = problem.assess(fitted)
     improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
     if not improved:
         fitted, after = settings, before
     report(_ROUNDS + 2, _ROUNDS + 2)
 
-    table = {}
-    for p, middle, half in zip(space.parameters, best, reach, strict=True):
-        # Clipped only so that a meaningless interval stays finite.
-        places = np.clip([middle, middle - half, middle + half], -100, 100)
-        values = (float(p.moved(p.value(space.origin), place)) for place in places)
-        ends = (p.value(space.given), p.value(space.settings(x) if improved else space.given))
-        table[p.name] = Fitted(*ends, *values, bool(half < _DETERMINED))  # type: ignore[call-arg]
-    warnings = tuple(_warnings(after, improved, converged))
+    table = _table(space, fitted.per_axis(), best, reach)
+    warnings = tuple(_warnings(table, after, improved, converged))
     return Tuning(fitted, table, before, after, improved, converged, tuple(fit.history), warnings)
 
 
@@ -106,15 +100,15 @@ class Fit:
         self._problem, self._optimizer, self._report = problem, optimizer, report
         self._began, self._random = time.perf_counter(), np.random.default_rng(0)
         self._laid_out_at = np.zeros(len(problem.space))
-        self._loss = problem.loss(self._laid_out_at)
+        self.loss = problem.loss(self._laid_out_at)
 
     def run(self) -> tuple[np.ndarray, Curvature, bool]:
         """The best coordinates, the curvature there, and whether they are an optimum."""
         with ThreadPoolExecutor(1) as pool:
-            tape = self._loss.tracks[0].tape
+            tape = self.loss.tracks[0].tape
             compiled = pool.submit(tape.compile_rewind, self._problem.space.origin)
             point = self._survey()
-            curvature, converged = self._loss.curvature(point), False
+            curvature, converged = self.loss.curvature(point), False
             compiled.result()
         for number in range(_ROUNDS):
             self._report(number)
@@ -126,20 +120,20 @@ class Fit:
                 point, converged = self._lay_out(point), False
             elif converged:
                 flat = _Z_95 * curvature.sigma() > _DETERMINED
-                found = descent.escape(self._loss, point, flat)
+                found = descent.escape(self.loss, point, flat)
                 point, converged = found, found is point
             if point is not last:
-                curvature = self._loss.curvature(point)
+                curvature = self.loss.curvature(point)
             if converged:
                 break
         return point.x, curvature, converged
 
     def _survey(self) -> Point:
-        point = self._loss.at(self._laid_out_at)
+        point = self.loss.at(self._laid_out_at)
         self._record(point)
         # Poor settings may have given a poor alignment, and that a poor survey.
         for _ in range(2):
-            last, point = point, descent.survey(self._loss, point)
+            last, point = point, descent.survey(self.loss, point)
             if point is last:
                 break
             point = self._lay_out(point)
@@ -155,17 +149,30 @@ class Fit:
         loss = self._problem.loss(point.x)
         if not np.isfinite((anew := loss.at(point.x)).value):
             return point
-        self._loss, self._laid_out_at = loss, point.x
+        self.loss, self._laid_out_at = loss, point.x
         return anew
 
     def _descend(self, point: Point, curvature: Curvature) -> tuple[Point, bool]:
         if self._optimizer == "adam":
-            return descent.adam(self._loss, point, _ADAM_STEPS, self._record, self._random), False
-        return descent.lbfgs(self._loss, point, curvature.hessian, _LBFGS_STEPS, self._record)
+            return descent.adam(self.loss, point, _ADAM_STEPS, self._record, self._random), False
+        return descent.lbfgs(self.loss, point, curvature.hessian, _LBFGS_STEPS, self._record)
 
     def _record(self, point: Point) -> None:
         effort, seconds = self._problem.effort, time.perf_counter() - self._began
         self.history.append(Iteration(point.value, effort.runs, effort.gradients, seconds))
+
+
+def _table(
+    space: Space, adopted: Settings, best: np.ndarray, reach: np.ndarray
+) -> dict[str, Fitted]:
+    table = {}
+    for p, middle, half in zip(space.parameters, best, reach, strict=True):
+        # Clipped only so that a meaningless interval stays finite.
+        places = np.clip([middle, middle - half, middle + half], -100, 100)
+        found, lower, upper = p.moved(p.value(space.origin), places).tolist()
+        start, value = p.value(space.given), p.value(adopted)
+        table[p.name] = Fitted(start, value, found, lower, upper, bool(half < _DETERMINED))
+    return table
 
 
 def _only_proven_offsets(
@@ -198,7 +205,9 @@ def _check(recordings: Sequence[Recording], optimizer: str, imu_rate: float | No
         raise InputError(f"imu_rate must be at least 5 Hz, or None, not {imu_rate}.")
 
 
-def _warnings(after: Assessment, improved: bool, converged: bool) -> list[str]:
+def _warnings(
+    table: dict[str, Fitted], after: Assessment, improved: bool, converged: bool
+) -> list[str]:
     found = []
     if not improved:
         found.append(
@@ -207,6 +216,12 @@ def _warnings(after: Assessment, improved: bool, converged: bool) -> list[str]:
         )
     if not converged:
         found.append("The fit stopped short of an optimum: tune again from its result.")
+    sigmas = [p for name, p in table.items() if name.startswith("gnss.position_sigma")]
+    if improved and any(not p.determined and p.value < p.start / 10 for p in sigmas):
+        found.append(
+            "The fixes show no noise of their own, as when a receiver smooths them. Position "
+            "bounds from these settings are about its track: add its own accuracy to them."
+        )
     for name, rows in after.aids.items():
         nis, count = rows.nis_per_dof(held_out=True), int(rows.held_out.sum())
         if count >= 20 and not 0.5 <= nis <= 2:

@@ -193,6 +193,6 @@ def _residuals(objective: Objective, trace: Trace) -> dict[str, Residuals]:
 
 
 @eqx.filter_jit
-def _trust(objective: Objective, nis: np.ndarray, dof: np.ndarray) -> jax.Array:
+def _trust(objective: Objective, nis: Any, dof: Any) -> jax.Array:
     """The weight that the cost gives each residual: 1 for a Gaussian, near 0 for an outlier."""
     return 2 * jax.grad(lambda nis: objective.cost(nis, dof).sum())(nis)

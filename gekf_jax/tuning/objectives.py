@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,8 +16,9 @@ from gekf_jax.geometry import quaternion
 from gekf_jax.ins.state import NavState
 from gekf_jax.records import Trajectory
 
-# The share of readings that the likelihood expects from a Cauchy distribution instead.
-_OUTLIERS = 1e-3
+# The share of readings that the likelihood expects from a Cauchy distribution instead. With
+# this share the tail takes over about where the default gate rejects a reading in full.
+_OUTLIERS = 1e-6
 
 
 class Residuals(NamedTuple):
@@ -63,6 +64,8 @@ class Trace(NamedTuple):
 
 class Objective(eqx.Module):
     """A weighted sum of costs of residuals. This form gives the curvature from plain runs."""
+
+    needs_reference: ClassVar[bool] = False
 
     def residuals(self, trace: Trace) -> dict[str, Residuals]:
         return trace.innovations
@@ -112,16 +115,13 @@ class OutageLikelihood(Objective):
             )
 
 
-class ReferenceObjective(Objective):
-    """An objective that needs each recording to have a reference."""
-
-
-class ReferenceLikelihood(ReferenceObjective):
+class ReferenceLikelihood(Objective):
     """Minus the log-likelihood of the reference, given the estimate and its covariance.
 
     The attributes are the reference's own 1σ, in m, m/s and rad.
     """
 
+    needs_reference: ClassVar[bool] = True
     position_sigma: float = eqx.field(static=True, default=0.02)
     velocity_sigma: float = eqx.field(static=True, default=0.02)
     attitude_sigma: float = eqx.field(static=True, default=math.radians(0.05))
@@ -134,8 +134,10 @@ class ReferenceLikelihood(ReferenceObjective):
         return found
 
 
-class ReferenceDistance(ReferenceObjective):
+class ReferenceDistance(Objective):
     """The sum of the distances (m) from the reference's positions. It ignores the bounds."""
+
+    needs_reference: ClassVar[bool] = True
 
     def residuals(self, trace: Trace) -> dict[str, Residuals]:
         error, covariance = _errors(trace)["position"]

@@ -41,7 +41,7 @@ class Parameter(NamedTuple):
         values = np.atleast_1d(self.leaf(settings))[list(self.axes)]
         return float(values[0] if len(set(values)) == 1 else np.sqrt(np.mean(values**2)))
 
-    def moved(self, value: Any, coordinate: float) -> Any:
+    def moved(self, value: Any, coordinate: Any) -> Any:
         return value * np.exp(coordinate) if self.unit is None else value + coordinate * self.unit
 
 

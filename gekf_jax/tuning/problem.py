@@ -9,11 +9,11 @@ from gekf_jax.checks import InputError
 from gekf_jax.navigation import Settings
 from gekf_jax.records import Recording
 from gekf_jax.tuning.loss import Effort, Loss
-from gekf_jax.tuning.objectives import AnyObjective, InnovationLikelihood, ReferenceObjective
+from gekf_jax.tuning.objectives import AnyObjective, InnovationLikelihood, Objective
 from gekf_jax.tuning.parameters import Space
 from gekf_jax.tuning.programs import Method
 from gekf_jax.tuning.results import Assessment, Innovations
-from gekf_jax.tuning.tracks import Track, find_legs, lay_out, make_tracks
+from gekf_jax.tuning.tracks import Track, find_stretches, lay_out, make_tracks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Problem:
             raise InputError("objective must be an objective, a function of a Trace, or a list.")
         for objective in self.objectives:
             lacking = any(recording.reference is None for recording in self.recordings)
-            if isinstance(objective, ReferenceObjective) and lacking:
+            if isinstance(objective, Objective) and objective.needs_reference and lacking:
                 raise InputError(f"{type(objective).__name__} needs a reference for every log.")
 
     def loss(self, x: np.ndarray) -> Loss:
@@ -56,11 +56,13 @@ class Problem:
         groups: list[list[Track]] = [[] for _ in objectives]
         for recording in self.recordings:
             log = lay_out(recording, settings, rate)
-            legs = find_legs(log, settings, self.method)
+            stretches = find_stretches(log, settings, self.method)
             for group, objective in zip(groups, objectives, strict=True):
-                group += make_tracks(recording, log, legs, objective, self.method)
+                group += make_tracks(log, stretches, recording.reference, objective, self.method)
         if not all(groups):
-            raise InputError("The reference covers no part of the log with a known heading.")
+            raise InputError(
+                "Nothing is left to score: the outages or the reference miss the fixes."
+            )
         return groups
 
 

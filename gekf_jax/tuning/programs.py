@@ -21,7 +21,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, begin, step
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import transition
-from gekf_jax.navigation import PreparedLog, Settings, Start, Steps
+from gekf_jax.navigation import Alignment, PreparedLog, Settings, Steps
 from gekf_jax.navigation.model import assemble
 
 # These aids are assumptions, not readings. Their likelihood would reward believing them blindly.
@@ -56,7 +56,7 @@ def one_action_each(log: PreparedLog) -> PreparedLog:
 
 
 @eqx.filter_jit
-def open_run(settings: Settings, steps: Steps, start: Start, method: Method) -> Result:
+def open_run(settings: Settings, steps: Steps, start: Alignment, method: Method) -> Result:
     """A run that has taken no step."""
     _, belief, schedule = assemble(settings, steps, start, *method)
     # Without weak types, which would compile `advance` twice.
@@ -65,7 +65,7 @@ def open_run(settings: Settings, steps: Steps, start: Start, method: Method) -> 
 
 @eqx.filter_jit
 def open_run_back(
-    settings: Settings, steps: Steps, start: Start, method: Method, later: Carried
+    settings: Settings, steps: Steps, start: Alignment, method: Method, later: Carried
 ) -> Settings:
     """What the first belief adds to the gradient."""
     _, pull = jax.vjp(lambda settings: open_run(settings, steps, start, method).belief, settings)
@@ -74,7 +74,7 @@ def open_run_back(
 
 @eqx.filter_jit
 def advance(
-    settings: Settings, steps: Steps, start: Start, method: Method, last: Result
+    settings: Settings, steps: Steps, start: Alignment, method: Method, last: Result
 ) -> tuple[Result, Carried, dict[str, tuple]]:
     """The run after these steps, what each step began with, and what an objective may see of it."""
     filter, _, schedule = assemble(settings, steps, start, *method)
@@ -93,7 +93,7 @@ def advance(
 def retreat(
     settings: Settings,
     steps: Steps,
-    start: Start,
+    start: Alignment,
     method: Method,
     saved: Carried,
     slopes: dict[str, tuple],
@@ -112,7 +112,8 @@ def retreat(
         before, slope = jax.tree.map(lambda rows: rows[index], (saved, slopes))
 
         def act(settings: Settings, belief: Belief, memory: PyTree) -> tuple:
-            belief, memory, seen = _act(name, *_model(settings, row, start, method), belief, memory)
+            filter, schedule = _model(settings, row, start, method)
+            belief, memory, seen = _act(name, filter, schedule, belief, memory)
             return belief, memory, _estimate(belief), seen if name in slopes else None
 
         _, pull = jax.vjp(act, settings, before.belief, before.memory.get(name))
@@ -135,7 +136,7 @@ def retreat(
 
 
 @eqx.filter_jit
-def _model(settings: Settings, row: Steps, start: Start, method: Method) -> tuple:
+def _model(settings: Settings, row: Steps, start: Alignment, method: Method) -> tuple:
     filter, _, schedule = assemble(settings, row, start, *method)
     return filter, schedule
 

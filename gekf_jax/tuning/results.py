@@ -15,7 +15,7 @@ class Fitted(NamedTuple):
     Attributes:
         start: what it was given.
         value: what the returned settings hold.
-        best: the optimum, which `value` is unless the data gave no reason to leave `start`.
+        best: the optimum. `value` stays nearer to `start` where the data do not object.
         lower: of the 95% interval.
         upper: of that interval.
         determined: whether the interval is within a factor of two of `best` or, for an offset,

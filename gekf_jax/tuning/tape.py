@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gekf_jax.filtering.run import Result
-from gekf_jax.navigation import Settings, Start, Steps
+from gekf_jax.navigation import Alignment, Settings, Steps
 from gekf_jax.tuning import programs
 from gekf_jax.tuning.programs import Carried, Method
 
@@ -33,7 +33,7 @@ class Tape:
 
     chunks: Sequence[Callable[[], Steps]]
     rows: dict[str, np.ndarray]
-    start: Start
+    start: Alignment
     method: Method
     resume: Result | None = None
 
@@ -69,7 +69,7 @@ class Tape:
         _, saved, seen = _zeros(eqx.filter_eval_shape(programs.advance, *inputs, first))
         programs.retreat(*inputs, saved, seen, _zeros(Carried(first.belief, first.memory)))
 
-    def _inputs(self, settings: Settings, index: int) -> tuple[Settings, Steps, Start, Method]:
+    def _inputs(self, settings: Settings, index: int) -> tuple[Settings, Steps, Alignment, Method]:
         return settings, self.chunks[index](), self.start, self.method
 
     def _span(self, name: str, index: int) -> tuple[slice, np.ndarray]:

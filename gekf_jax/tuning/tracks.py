@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.navigation import PreparedLog, Settings, Start, align, prepare
+from gekf_jax.navigation import PreparedLog, Settings, Stretch, align, prepare
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.records import ImuLog, Recording, Trajectory
 from gekf_jax.tuning import objectives
@@ -24,15 +24,6 @@ _PARTS, _HELD_OUT_EVERY = 20, 5
 _MOST_STEPS_KEPT = 200_000
 _SAME_TIME = 1e-4
 _FEWEST_FIXES = 20
-
-
-class Leg(NamedTuple):
-    """A stretch by its times: its ends, and when the heading was found."""
-
-    begin: float
-    end: float
-    found: float | None
-    start: Start
 
 
 def lay_out(recording: Recording, settings: Settings, rate: float | None) -> PreparedLog:
@@ -50,20 +41,17 @@ def lay_out(recording: Recording, settings: Settings, rate: float | None) -> Pre
     return prepare(thinned, recording.gnss, settings, **recording.aids)
 
 
-def find_legs(log: PreparedLog, settings: Settings, method: Method) -> list[Leg]:
-    """The stretches whose heading is known, or all if none's is."""
+def find_stretches(log: PreparedLog, settings: Settings, method: Method) -> list[Stretch]:
+    """Even those with no heading, so that all settings are scored on the same readings."""
     fixes = log.reading_steps["gnss_position"]
-    legs = [
-        Leg(log.time[stretch.first], log.time[stretch.stop - 1], stretch.found, stretch.start)
-        for stretch in align(log, settings, filter=method.filter, frame=method.frame)
-        if np.ptp(np.searchsorted(fixes, [stretch.first, stretch.stop])) >= _FEWEST_FIXES
-    ]
-    if not legs:
+    stretches = align(log, settings, filter=method.filter, frame=method.frame)
+    counts = [np.ptp(np.searchsorted(fixes, [one.first, one.stop])) for one in stretches]
+    if sum(counts) < _FEWEST_FIXES:
         raise InputError(
-            f"Tuning needs at least {_FEWEST_FIXES} fixes within an unbroken IMU log, and does "
-            "well with some minutes of varied motion: record a longer one."
+            f"Tuning needs at least {_FEWEST_FIXES} fixes within the IMU's log, and does well with "
+            "some minutes of varied motion: record a longer one."
         )
-    return [leg for leg in legs if leg.found is not None] or legs
+    return stretches
 
 
 class _Rows(NamedTuple):
@@ -95,79 +83,81 @@ class Track:
 
     def window(self, first: int, stop: int, resume: Any) -> "Track":
         """Chunks `first` up to `stop`, which go on from the run `resume`."""
-        rows = {}
-        for name, whole in self.rows.items():
-            mine = (whole.step >= first * CHUNK) & (whole.step < stop * CHUNK) & (whole.weight > 0)
-            part = _take(whole, np.flatnonzero(mine))
-            rows[name] = part._replace(step=part.step - first * CHUNK)
         tape = dataclasses.replace(self.tape, chunks=self.tape.chunks[first:stop], resume=resume)
-        return _track(tape, self.objective, rows)
+        return _track(tape, self.objective, self.rows, first * CHUNK, stop * CHUNK)
 
 
 def make_tracks(
-    recording: Recording, log: PreparedLog, legs: list[Leg], objective: AnyObjective, method: Method
+    log: PreparedLog,
+    stretches: list[Stretch],
+    reference: Trajectory | None,
+    objective: AnyObjective,
+    method: Method,
 ) -> Iterator[Track]:
-    """One for each leg."""
-    reference = None if recording.reference is None else _reference(recording.reference, log)
-    needs_reference = isinstance(objective, objectives.ReferenceObjective)
-    for leg in legs:
-        seen, weights = log, {}
-        if isinstance(objective, objectives.OutageLikelihood):
-            seen, weights = _with_outages(log, leg, objective)
-        seen = one_action_each(seen)
-        first = int(np.searchsorted(seen.time, leg.begin))
-        last = int(np.searchsorted(seen.time, leg.end, "right")) - 1
-        marks = {
-            name: (steps, weights.get(name, np.ones(len(steps))), None)
-            for name, steps in seen.reading_steps.items()
-            if name not in ASSUMED_AIDS
-        }
-        if needs_reference or not isinstance(objective, objectives.Objective):
-            times = np.arange(0.0, leg.end) if reference is None else reference.time
-            steps = np.searchsorted(seen.time, log.time[_nearest(log.time, times)], "right") - 1
-            marks["estimate"] = (steps, np.ones(len(times)), reference)  # type: ignore[assignment]
-        rows = {}
-        for name, (steps, weight, path) in marks.items():
-            time = seen.time[steps]
-            part = ((time - leg.begin) / (leg.end - leg.begin) * _PARTS).astype(int)
-            held_out = part % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 2
-            inside = np.flatnonzero((steps >= first) & (steps <= last))
-            rows[name] = _take(_Rows(steps - first, time, weight, held_out, path), inside)
+    """One for each stretch that has something to score."""
+    seen = log
+    weights: dict[str, np.ndarray] = {}
+    if isinstance(objective, objectives.OutageLikelihood):
+        seen, weights = _with_outages(log, objective)
+    seen = one_action_each(seen)
+    begin, end = log.readings["gnss_position"].time[[0, -1]]
+
+    def mark(steps: np.ndarray, time: np.ndarray, weight: Any = 1.0) -> _Rows:
+        part = np.floor((time - begin) / (end - begin) * _PARTS)
+        held_out = part % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 2
+        return _Rows(steps, time, weight * np.ones(len(steps)), held_out)
+
+    marks = {
+        name: mark(steps, seen.readings[name].time, weights.get(name, 1.0))
+        for name, steps in seen.reading_steps.items()
+        if name not in ASSUMED_AIDS
+    }
+    needed = {"gnss_position"}
+    if not isinstance(objective, objectives.Objective) or objective.needs_reference:
+        path = None if reference is None else _reference(reference, log)
+        time = log.time[_nearest(log.time, np.arange(0.0, end) if path is None else path.time)]
+        steps = np.searchsorted(seen.time, time, "right") - 1
+        marks["estimate"] = mark(steps, time)._replace(reference=path)
+        needed.add("estimate")
+    for stretch in stretches:
+        first = int(np.searchsorted(seen.time, log.time[stretch.first]))
+        stop = int(np.searchsorted(seen.time, log.time[stretch.stop - 1], "right"))
         chunks: list[Any] = [
-            functools.partial(
-                seen.steps, at, min(at + CHUNK, last + 1), size=CHUNK, fresh=at == first
-            )
-            for at in range(first, last + 1, CHUNK)
+            functools.partial(seen.steps, at, min(at + CHUNK, stop), size=CHUNK, fresh=at == first)
+            for at in range(first, stop, CHUNK)
         ]
         if len(log) <= _MOST_STEPS_KEPT:
             chunks = [functools.cache(chunk) for chunk in chunks]
-        if not needs_reference or len(rows["estimate"].step):
-            yield _track(Tape(chunks, {}, leg.start, method), objective, rows)
+        track = _track(Tape(chunks, {}, stretch.start, method), objective, marks, first, stop)
+        if track.rows.keys() >= needed:
+            yield track
 
 
-def _track(tape: Tape, objective: AnyObjective, rows: dict[str, _Rows]) -> Track:
-    """Rows are padded to a power of two, so that the objective compiles for few shapes."""
-    padded = {}
-    for name, part in rows.items():
-        if count := len(part.step):
+def _track(
+    tape: Tape, objective: AnyObjective, marks: dict[str, _Rows], first: int, stop: int
+) -> Track:
+    """With the rows of steps `first` up to `stop`, padded so that few shapes have to compile."""
+    rows = {}
+    for name, whole in marks.items():
+        mine = np.flatnonzero((whole.step >= first) & (whole.step < stop) & (whole.weight > 0))
+        if count := len(mine):
             index = np.arange(2 ** math.ceil(math.log2(max(count, 256))))
-            part = _take(part, np.minimum(index, count - 1))
-            padded[name] = part._replace(weight=part.weight * (index < count))
-    steps = {name: part.step for name, part in padded.items()}
-    return Track(dataclasses.replace(tape, rows=steps), objective, padded)
+            part = _take(whole, mine[np.minimum(index, count - 1)])
+            rows[name] = part._replace(step=part.step - first, weight=part.weight * (index < count))
+    steps = {name: part.step for name, part in rows.items()}
+    return Track(dataclasses.replace(tape, rows=steps), objective, rows)
 
 
 def _with_outages(
-    log: PreparedLog, leg: Leg, outages: objectives.OutageLikelihood
+    log: PreparedLog, outages: objectives.OutageLikelihood
 ) -> tuple[PreparedLog, dict[str, np.ndarray]]:
     """The log without the withheld fixes, and the weights of those that remain."""
     readings, steps, weights = dict(log.readings), dict(log.reading_steps), {}
     for name in {"gnss_position", "gnss_velocity"} & readings.keys():
-        since = readings[name].time - (leg.begin if leg.found is None else leg.found)
-        withheld = (since > 0) & (since % outages.period > outages.period - outages.seconds)
-        kept = np.flatnonzero(~withheld)
+        phase = readings[name].time % outages.period
+        kept = np.flatnonzero(phase <= outages.period - outages.seconds)
         readings[name], steps[name] = _take(readings[name], kept), steps[name][kept]
-        weights[name] = np.where(np.diff(kept, prepend=-1) > 1, outages.weight, 1.0)
+        weights[name] = np.where(np.diff(kept, prepend=kept[:1]) > 1, outages.weight, 1.0)
     return dataclasses.replace(log, readings=readings, reading_steps=steps), weights
 
 
