@@ -18,7 +18,7 @@ _CREEP = 0.02
 
 
 class Standstill(Measurement):
-    """At rest: a velocity of zero (m/s, body axes), then the gyro's mean reading (rad/s).
+    """At rest: a velocity of zero (m/s), then the gyro's mean reading (rad/s).
 
     The gyro reads its bias and the Earth's rotation, so a good one finds north.
     """
@@ -30,7 +30,7 @@ class Standstill(Measurement):
             axis = pack(jnp.cos(state.position[0]), 0.0, -jnp.sin(state.position[0]))
         earth_rate = quaternion.to_body(state.attitude, earth.ROTATION_RATE * axis)
         gyro = state.gyro_bias + earth_rate / (1 - state.gyro_scale)
-        return jnp.concatenate([state.velocity_body, gyro])
+        return jnp.concatenate([state.velocity, gyro])
 
 
 class NoSlip(Measurement):

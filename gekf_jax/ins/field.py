@@ -1,7 +1,8 @@
-"""What a filter needs on a recorded log: noise across holes, and no false heading at rest.
+"""What a filter needs on a recorded log: noise across holes, and no false confidence.
 
-At rest a turn about the vertical changes no reading of a MEMS IMU. A plain EKF loses that symmetry
-in two places, and its heading sigma then shrinks on noise alone. Both are mended here.
+Without acceleration no reading shows a MEMS IMU's heading, and without turning none tells its tilt
+from its accelerometer's bias. A plain EKF takes its own noise and corrections for such motion, and
+its sigmas shrink on nothing. An observability constraint on the Jacobians and the reset stops that.
 """
 
 import dataclasses
@@ -15,13 +16,17 @@ from gekf_jax.filtering.linearize import Jacobians, autodiff
 from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import State
 from gekf_jax.geometry import earth, quaternion
-from gekf_jax.geometry.vectors import Vector, dot
+from gekf_jax.geometry.vectors import Vector, cross, dot
 from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics, StrapdownDynamics
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import EcefState
+from gekf_jax.kernels import once
+from gekf_jax.specs import STANDARD_GRAVITY
 
-# The reset keeps the vertical below about this speed (m/s), and is the filter's own above it.
-_SLOW = 0.5
+# Below about this speed (m/s), an estimated acceleration is taken for noise.
+_SLOW = 0.15
+# The errors up to the end of the accelerometer's bias.
+_RESET_SIZE = 15
 
 
 class LoggedSample(ImuSample):
@@ -55,8 +60,8 @@ class _Ned(_Doubting, NedDynamics):
     pass
 
 
-class _KeepVertical(ErrorDefinition):
-    """`inner`, with a reset that leaves a heading error a pure heading error while slow."""
+class _Constrained(ErrorDefinition):
+    """`inner`, with a reset that leaves what the readings cannot show out of their sight."""
 
     inner: ErrorDefinition
 
@@ -68,22 +73,47 @@ class _KeepVertical(ErrorDefinition):
 
     def correct(self, estimate: State, correction: Error) -> tuple[State, Reset]:
         corrected, reset = self.inner.correct(estimate, correction)
-        reset = jnp.eye(3) if reset is None else reset
-        is_ecef = isinstance(estimate, EcefState)
-        vertical = earth.vertical(estimate.position)[0] if is_ecef else np.array([0.0, 0.0, 1.0])
+        size = 0 if reset is None else len(reset)
+        M = np.diag(np.arange(max(size, _RESET_SIZE)) >= size) * 1.0
+        M = M if reset is None else M + jnp.pad(reset, (0, len(M) - size))
+        vertical, slow = _vertical(estimate), _slowness(estimate)
         before, after = (
-            jnp.pad(quaternion.to_body(state.attitude, vertical), (0, len(reset) - 3))
-            for state in (estimate, corrected)
+            once(quaternion.to_body(x.attitude, vertical)) for x in (estimate, corrected)
         )
-        slow = jnp.exp(-dot(estimate.velocity, estimate.velocity) / _SLOW**2)
-        return corrected, reset + slow * jnp.outer(after - reset @ before, before)
+        # While slow, a tilt error turns no more than the vertical does, so it stays with its bias.
+        least_turn = np.eye(3) + after[:, None] * before - before[:, None] * after
+        columns = M[:, :3] + slow * (jnp.pad(least_turn, ((0, len(M) - 3), (0, 0))) - M[:, :3])
+        # A heading error turns the whole estimate, with the corrections that it has just taken.
+        swung = [(1 - slow) * cross(vertical, correction[i : i + 3]) for i in (3, 6)]
+        # Against a tilted vertical, the bias that hides a tilt has a vertical part.
+        hiding = slow * STANDARD_GRAVITY * before[:, None] * cross(after, before)
+        columns = columns + jnp.pad(hiding, ((_RESET_SIZE - 3, len(M) - _RESET_SIZE), (0, 0)))
+        heading = once(jnp.concatenate([after, *swung, jnp.zeros(len(M) - 9)]))
+        columns = columns + (heading - dot(columns, before))[:, None] * before
+        return corrected, jnp.hstack([columns, M[:, 3:]])
+
+
+def _vertical(state: State) -> Vector:
+    """Up, in the filter's axes."""
+    is_ecef = isinstance(state, EcefState)
+    return once(earth.vertical(state.position)[0]) if is_ecef else jnp.array([0.0, 0.0, -1.0])
+
+
+def _slowness(state: State) -> Array:
+    return once(jnp.exp(-dot(state.velocity, state.velocity) / _SLOW**2))
 
 
 def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobians:
-    """At rest the true specific force is known, so the Jacobians need not carry its noise."""
-    spurious = quaternion.to_body(state.attitude, dynamics.rates(state, inputs)["velocity"])
-    accel = inputs.accel - inputs.still * spurious
-    return autodiff(dynamics, state, dataclasses.replace(inputs, accel=accel))
+    """At rest the true acceleration and turn are zero, and the Jacobians leave out their noise."""
+    rates, vertical = (
+        dynamics.rates(state, inputs),
+        quaternion.to_body(state.attitude, _vertical(state)),
+    )
+    accel = inputs.accel - _slowness(state) * quaternion.to_body(state.attitude, rates["velocity"])
+    gyro = inputs.gyro - inputs.still * dot(rates["attitude"], vertical) * vertical
+    return autodiff(
+        dynamics, state, dataclasses.replace(inputs, gyro=once(gyro), accel=once(accel))
+    )
 
 
 def for_logs(filter: InertialFilter) -> InertialFilter:
@@ -91,5 +121,5 @@ def for_logs(filter: InertialFilter) -> InertialFilter:
     plain = filter.dynamics
     assert isinstance(plain, StrapdownDynamics)
     dynamics = {"ecef": _Ecef, "ned": _Ned}[filter.frame](plain.imu, plain.gravity)
-    error = _KeepVertical(filter.error)
+    error = _Constrained(filter.error)
     return InertialFilter(dynamics, error, filter.frame, linearization=_linearize)

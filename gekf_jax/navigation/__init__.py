@@ -7,7 +7,7 @@ and `forward` is the filter as a pure, differentiable function of the settings.
 from gekf_jax.filtering.gate import Gate
 from gekf_jax.navigation.alignment import Stretch, align
 from gekf_jax.navigation.layout import PreparedLog, prepare
-from gekf_jax.navigation.model import Start, forward
+from gekf_jax.navigation.model import Alignment, forward
 from gekf_jax.navigation.navigator import navigate
 from gekf_jax.navigation.scoring import Comparison, compare
 from gekf_jax.navigation.settings import Settings
@@ -16,6 +16,7 @@ from gekf_jax.navigation.steps import Readings, Steps
 
 __all__ = [
     "AidHistory",
+    "Alignment",
     "Comparison",
     "Gate",
     "OutageError",
@@ -23,7 +24,6 @@ __all__ = [
     "Readings",
     "Settings",
     "Solution",
-    "Start",
     "Steps",
     "Stretch",
     "align",

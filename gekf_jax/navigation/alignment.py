@@ -12,10 +12,10 @@ from gekf_jax.navigation.bank import HYPOTHESES, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.guess import guess_mounting, guess_start
 from gekf_jax.navigation.layout import PreparedLog, thin
-from gekf_jax.navigation.model import Start
+from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.settings import Settings
 
-# The heading counts as found once its sigma has been this small for this long (s).
+# The heading counts as found once its sigma has been this small for at least this long (s).
 _FOUND, _CONFIRMATION = math.radians(8), 5.0
 _SEARCH_RATE = 25.0
 # A bank that has moved this long (s) and learnt nothing has drifted, and gives way to a new one.
@@ -41,7 +41,7 @@ class Stretch:
 
     first: int
     stop: int
-    start: Start
+    start: Alignment
     found: float | None = None
     search: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
 
@@ -89,6 +89,9 @@ class _Aligner:
             opening = Stretch(first, stop, guess_start(self.log, first, 1)[0])
         while True:
             stretch, retry = self._search(begin, stop, given, patience)
+            if (closer := self._closer(stretch)) is not None:
+                opening = opening or Stretch(first, stop, stretch.start)
+                begin, stretch = closer.first, closer
             if opening is None and retry is None:
                 return [stretch]
             opening = opening or Stretch(first, stop, stretch.start)
@@ -97,6 +100,19 @@ class _Aligner:
             if retry is None:
                 return [opening]
             begin, patience = int(np.searchsorted(time, retry)), 1.25 * patience
+
+    def _closer(self, stretch: Stretch) -> Stretch | None:
+        """A fresh start just before the heading shows, if long motion that hid it came first."""
+        if stretch.found is None:
+            return None
+        time, sigma = stretch.search.T
+        hidden = time[(sigma > _LEARNING) & (time < stretch.found)]
+        if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
+            return None
+        first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
+        closer, _ = self._search(first, stretch.stop, None, _PATIENCE)
+        in_time = closer.found is not None and closer.found < stretch.found + _OVERLAP
+        return closer if in_time else None
 
     def _search(
         self, first: int, stop: int, given: np.ndarray | None, patience: float
@@ -127,16 +143,21 @@ class _Aligner:
                     mounting, distance = guess_mounting(
                         bank.time[rows], track.attitude[rows], track.velocity[rows]
                     )
-                if bank.time[-1] > found + _CONFIRMATION and distance >= _DISTANCE * needs_mounting:
+                if (
+                    bank.time[-1] > _confirmed(bank, found)
+                    and distance >= _DISTANCE * needs_mounting
+                ):
                     break
             elif bank.seconds_moving[-1] > patience and sigma[-1] > _LEARNING and until <= last:
                 retry = bank.time[-1] - _OVERLAP
                 break
         if given is None:
-            attitude = bank.first_attitude(math.inf if found is None else found + 2 * _CONFIRMATION)
-            start = dataclasses.replace(start, attitude=attitude.as_quat())
+            start = bank.refined(start, math.inf if found is None else _confirmed(bank, found))
         if distance > _DISTANCE / 3:
             start = _mounted(start, mounting)
+        if found is None and bank.seconds_moving[-1] > _PATIENCE:
+            # What little such a bank has gathered is as likely to be chance.
+            return Stretch(first, stop, start), retry
         return Stretch(first, stop, start, found, np.column_stack([bank.time, sigma])), retry
 
     def _skip_rest(self, first: int, stop: int) -> float:
@@ -156,5 +177,10 @@ def _found(time: np.ndarray, sigma: np.ndarray) -> float | None:
     return float(time[since + small[0]]) if len(small) else None
 
 
-def _mounted(start: Start, mounting: Rotation) -> Start:
+def _confirmed(bank: Bank, found: float) -> float:
+    """When a heading has stood for long enough: the slower it was to show, the longer."""
+    return found + max(_CONFIRMATION, float(np.interp(found, bank.time, bank.seconds_moving)))
+
+
+def _mounted(start: Alignment, mounting: Rotation) -> Alignment:
     return dataclasses.replace(start, mounting=mounting.as_quat(), mounted=np.array(True))

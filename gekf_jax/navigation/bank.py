@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation.chunks import Chunk, Run
-from gekf_jax.navigation.model import Start
+from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 
@@ -51,7 +51,7 @@ class Bank:
     def __init__(
         self,
         settings: Settings,
-        start: Start,
+        start: Alignment,
         attitudes: Rotation,
         filter: str | ErrorDefinition,
         frame: str,
@@ -99,17 +99,23 @@ class Bank:
     def best_track(self) -> Track:
         return Track(*(rows[self.best] for rows in self.tracks))
 
-    def first_attitude(self, until: float) -> Rotation:
-        """The best guess, turned by what the readings up to `until` showed its heading to lack."""
+    def refined(self, start: Alignment, until: float) -> Alignment:
+        """The best guess, with the heading and gyro bias that the readings up to `until` give it.
+
+        A filter that starts there stays near the truth, where its linearisation holds.
+        """
         track = Track(*(rows[self.time <= until] for rows in self.best_track()))
         guess = self._guesses[self.best]
         if not (len(track.attitude) and np.isfinite(track.attitude).all()):
-            return guess
+            return dataclasses.replace(start, attitude=guess.as_quat())
         # Part of the corrections only undid the drift from a gyro bias that was not yet known.
         moving = np.diff(self.seconds_moving[: len(track.attitude)], prepend=0.0)[:, None]
         turned = track.turned + (track.gyro_bias[-1] - track.gyro_bias) * moving
         about_down = Rotation.from_quat(track.attitude).apply(turned)[:, 2].sum()
-        return Rotation.from_rotvec([0.0, 0.0, about_down]) * guess
+        attitude = Rotation.from_rotvec([0.0, 0.0, about_down]) * guess
+        return dataclasses.replace(
+            start, attitude=attitude.as_quat(), gyro_bias=track.gyro_bias[-1]
+        )
 
 
 def _track(chunk: Chunk) -> Track:

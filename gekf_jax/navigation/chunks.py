@@ -24,7 +24,7 @@ from gekf_jax.ins.aids import NoSlip
 from gekf_jax.ins.state import NavState
 from gekf_jax.kernels import once
 from gekf_jax.navigation.layout import PreparedLog
-from gekf_jax.navigation.model import Start, assemble
+from gekf_jax.navigation.model import Alignment, assemble
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 
@@ -52,7 +52,7 @@ class Run:
     """One filter on its way through a log."""
 
     def __init__(
-        self, settings: Settings, start: Start, filter: str | ErrorDefinition, frame: str
+        self, settings: Settings, start: Alignment, filter: str | ErrorDefinition, frame: str
     ) -> None:
         self._model = (_one_form(settings), _one_form(start), filter, frame)
         self._result: Result | None = None
@@ -129,7 +129,7 @@ def _look_back(
 
 
 @jax.jit
-def _describe(start: Start, beliefs: Belief) -> tuple[dict[str, Array], dict[str, Array]]:
+def _describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[str, Array]]:
     state, P = beliefs.state, beliefs.covariance
     assert isinstance(state, NavState)
     attitude = once(state.attitude_ned)

@@ -141,8 +141,8 @@ def _about_biases(solution: Solution, settings: Settings) -> Iterator[str]:
     for name in ("gyro_bias", "accel_bias", "gyro_scale", "accel_scale"):
         walk = getattr(settings.imu, f"{name}_walk", 0.0)
         expected = np.hypot(getattr(settings.imu, f"{name}_sigma"), walk * np.sqrt(seconds))
-        if (np.abs(solution.estimates[name][-1]) > 6 * expected + 1e-12).any():
+        if (np.abs(solution.estimates[name][-1]) > 10 * expected + 1e-12).any():
             yield (
-                f"The estimate of {name} ends over six times as large as imu.{name}_sigma allows. "
+                f"The estimate of {name} ends over ten times as large as imu.{name}_sigma allows. "
                 "Check the IMU's units and axes, or raise that setting."
             )

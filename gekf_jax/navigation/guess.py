@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.navigation.layout import PreparedLog
-from gekf_jax.navigation.model import Start
+from gekf_jax.navigation.model import Alignment
 from gekf_jax.specs import STANDARD_GRAVITY, StartSpec
 
 _SECONDS = 3.0
@@ -14,7 +14,7 @@ _UNSEEN_SPEED = 30.0
 _ROLLING = 0.3
 
 
-def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rotation]:
+def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, Rotation]:
     """The start at the end of `step`, and attitudes that fit it, evenly spread in heading.
 
     The attitudes all turn the measured specific force into the one that the fixes imply, so they
@@ -26,7 +26,6 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rota
     at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
     unseen = 0.0 if at_rest or wait <= _SECONDS else _UNSEEN_SPEED
     fit = log.fixes.fit(first_fix if at_rest or unseen else time, _SECONDS)
-    # A quiet IMU may be cruising, but does not accelerate.
     acceleration = np.zeros(3) if at_rest or unseen else fit.acceleration
     tilt = 0.0 if at_rest else fit.acceleration_sigma[:2].max() / STANDARD_GRAVITY
     force = acceleration - [0.0, 0.0, STANDARD_GRAVITY]
@@ -43,8 +42,14 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Start, Rota
     if barometer is not None and len(later := barometer.value[barometer.time >= time]):
         offset = np.median(later[:5]) - fit.geodetic[2]
     unmounted = (Rotation.identity().as_quat(), np.array(False))
-    start = Start(
-        fit.geodetic, fit.velocity, attitudes[0].as_quat(), doubt, *unmounted, np.array(offset)
+    start = Alignment(
+        fit.geodetic,
+        fit.velocity,
+        attitudes[0].as_quat(),
+        np.zeros(3),
+        doubt,
+        *unmounted,
+        np.array(offset),
     )
     return start, attitudes
 

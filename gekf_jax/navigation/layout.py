@@ -61,8 +61,9 @@ class PreparedLog:
         return list(zip([0, *cuts], [*cuts, len(self)], strict=True))
 
     def is_still(self, time: np.ndarray) -> np.ndarray:
+        """Whether IMU and fixes agree on rest at each time."""
         block = np.searchsorted(self.blocks.end, time - _SLACK)
-        return np.append(self.blocks.still, self.blocks.still[-1:].any())[block]
+        return np.append(self.blocks.confirmed, self.blocks.confirmed[-1:].any())[block]
 
     def steps(
         self,

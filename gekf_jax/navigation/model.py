@@ -10,7 +10,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.gate import GatedAid
 from gekf_jax.filtering.models import Measurement, RandomWalk
 from gekf_jax.filtering.run import Result, Save, run, save_estimate
-from gekf_jax.filtering.schedule import Aid, Schedule
+from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.ins.aids import Barometer, Heading, NoSlip, Odometer, Standstill
@@ -21,21 +21,22 @@ from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import ins_filter, prior
 from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
-from gekf_jax.navigation.standstill import BLOCK
+from gekf_jax.navigation.standstill import BLOCK, WALK
 from gekf_jax.navigation.steps import Steps
 from gekf_jax.specs import StartSpec
 
 _BAROMETER_OFFSET_SIGMA = 100.0
 
 
-class Start(eqx.Module):
+class Alignment(eqx.Module):
     """What the data say about the first step, as `align` finds it.
 
     Attributes:
         geodetic: latitude, longitude (rad) and ellipsoidal height (m).
         velocity: north, east and down (m/s).
         attitude: the quaternion from NED to the body.
-        doubt: how poorly the first fixes give those three; added to the settings' sigmas.
+        gyro_bias: rad/s.
+        doubt: how poorly the first fixes give the first three; added to the settings' sigmas.
         mounting: the quaternion from a car's axes to the IMU's.
         mounted: whether that is known. If not, the no-slip constraint is left out.
         barometer_offset: the barometer's reading minus the height (m).
@@ -44,6 +45,7 @@ class Start(eqx.Module):
     geodetic: Float[Any, "3"]
     velocity: Float[Any, "3"]
     attitude: Float[Any, "4"]
+    gyro_bias: Float[Any, "3"]
     doubt: StartSpec
     mounting: Float[Any, "4"]
     mounted: Bool[Any, ""]
@@ -53,7 +55,7 @@ class Start(eqx.Module):
 def forward(
     settings: Settings,
     steps: Steps,
-    start: Start,
+    start: Alignment,
     *,
     filter: str | ErrorDefinition = "gekf",
     frame: str = "ecef",
@@ -72,7 +74,7 @@ def forward(
 
 
 def assemble(
-    settings: Settings, steps: Steps, start: Start, filter: str | ErrorDefinition, frame: str
+    settings: Settings, steps: Steps, start: Alignment, filter: str | ErrorDefinition, frame: str
 ) -> tuple[Filter, Belief, Schedule]:
     """The three arguments of `run`."""
     chosen: Filter = for_logs(ins_filter(filter, frame, settings.imu, gravity=settings.gravity))
@@ -83,7 +85,7 @@ def assemble(
         given.velocity_sigma + doubt.velocity_sigma,
     )
     state = nav_state(frame, start.geodetic, start.velocity, start.attitude)
-    belief = prior(state, sigma, settings.imu)
+    belief = prior(state.replace(gyro_bias=start.gyro_bias), sigma, settings.imu)
     if "no_slip" in steps.readings:
         belief = belief.with_block("mounting", jnp.zeros(2), settings.vehicle.mounting_sigma)
         belief = belief.with_block("axle", 0.0, settings.vehicle.axle_sigma)
@@ -101,11 +103,24 @@ def assemble(
     return chosen, belief, Schedule(steps.dt, inputs, aids)
 
 
+class _Rest(GatedAid):
+    """A quiet IMU may be cruising: unless the fixes rule that out (the context), the filter must."""
+
+    def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
+        velocity, variance = (
+            belief.state.velocity,
+            belief.state.split(belief.covariance.ravel()[:: len(belief.covariance) + 1]),
+        )
+        slow = (velocity**2).sum() + 2 * variance["velocity"].sum() < WALK**2
+        value = jnp.where(slow | (reading.context[1] > 0), reading.value, jnp.nan)
+        return super().apply(filter, belief, memory, reading._replace(value=value))
+
+
 def _sample(channels: Any) -> ImuSample:
     return ImuSample(channels[:, :3], channels[:, 3:])
 
 
-def _aid(name: str, settings: Settings, steps: Steps, start: Start) -> Aid:
+def _aid(name: str, settings: Settings, steps: Steps, start: Alignment) -> Aid:
     rows, gnss = steps.readings[name], settings.gnss
     common = {"due": rows.due, "time": rows.time, "gate": settings.gate}
 
@@ -140,4 +155,4 @@ def _aid(name: str, settings: Settings, steps: Steps, start: Start) -> Aid:
     noise = jnp.broadcast_to(settings.imu.gyro_noise / BLOCK**0.5, 3) + 1e-12
     least = jnp.concatenate([jnp.full(3, settings.standstill.velocity_sigma), noise])
     sigma = jnp.maximum(stated_or(0.0), least)
-    return GatedAid(Standstill(), rows.value, sigma, recovers=False, **common)
+    return _Rest(Standstill(), rows.value, sigma, steps.still, recovers=False, **common)

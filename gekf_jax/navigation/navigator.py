@@ -18,6 +18,7 @@ from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+from gekf_jax.specs import STANDARD_GRAVITY
 
 _KEPT = ("residual", "nis", "dof", "weight", "recovered")
 
@@ -90,6 +91,7 @@ class _Rows:
 
     def __init__(self, log: PreparedLog, settings: Settings) -> None:
         self._log, self._reach = log, float(np.linalg.norm(settings.gnss.lever_arm))
+        self._least_tilt = settings.imu.accel_bias_sigma.max() / STANDARD_GRAVITY
         self._innovations: dict[str, list[dict]] = {name: [] for name in log.readings}
         self.values: dict[str, np.ndarray] = {}
         self.sigma: dict[str, np.ndarray] = {}
@@ -124,6 +126,9 @@ class _Rows:
             # The fixes place the antenna, and the IMU may then be anywhere around it.
             swing = self._reach * np.minimum(least, 1.0)
             position[:, :2] = np.hypot(position[:, :2], swing[:, None])
+        if stretch.found is None:
+            # Its drifting heading passes for turns, which would tell the tilt from the bias.
+            np.maximum(attitude[:, :2], self._least_tilt, out=attitude[:, :2])
         np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
 
     def histories(self) -> dict[str, AidHistory]:

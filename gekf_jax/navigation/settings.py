@@ -161,7 +161,7 @@ def _vibrating_mems() -> ImuSpec:
     return ImuSpec(
         gyro_noise=3 * _DEGREE / 60,
         accel_noise=2000 * micro_g,
-        gyro_bias_walk=200 * (_DEGREE / 3600 / 60),
+        gyro_bias_walk=100 * (_DEGREE / 3600 / 60),
         accel_bias_walk=3000 * (micro_g / 60),
         gyro_bias_sigma=_DEGREE,
         accel_bias_sigma=20 * (1e-3 * STANDARD_GRAVITY),

@@ -16,6 +16,8 @@ _MARGIN = 4
 # Real fixes wander about this fast (m/s) whatever their sigmas say.
 _WANDER = 0.05
 _SIGMAS = 4.0
+# Rest is certain once a speed of this much (m/s) is ruled out.
+WALK = 0.8
 
 
 class Blocks(NamedTuple):
@@ -26,7 +28,7 @@ class Blocks(NamedTuple):
         gyro: its mean reading, rad/s.
         gyro_scatter: the standard deviation of the means around it, rad/s.
         still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
-        confirmed: and the fixes would have shown a walking pace.
+        confirmed: and the fixes rule out a walking pace.
     """
 
     end: np.ndarray
@@ -59,9 +61,11 @@ def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Blocks:
         reach = _MARGIN * BLOCK
         span = (end[first] - BLOCK - reach, end[stop - 1] + reach)
         speeds = [_by_position(fixes, *span), _by_velocity(fixes, *span)]
-        if not any((np.abs(speed) > _WANDER + _SIGMAS * sigma).any() for speed, sigma in speeds):
-            still[first:stop] = True
-            confirmed[first:stop] = min(sigma[:2].max() for _, sigma in speeds) < 0.5
+        sure = any((np.abs(speed) + 3 * sigma)[:2].max() < WALK for speed, sigma in speeds)
+        # Where the fixes are too poor to be sure, a hint of motion is enough to refuse.
+        limit = _SIGMAS if sure else _SIGMAS / 2
+        if all((np.abs(speed) <= _WANDER + limit * sigma).all() for speed, sigma in speeds):
+            still[first:stop], confirmed[first:stop] = True, sure
     return Blocks(end, means[:, :3], scatter[:, :3], still, confirmed)
 
 

@@ -35,7 +35,7 @@ class Steps(eqx.Module):
         before: the gyro's and then the accelerometer's reading at its start.
         after: the same at its end.
         doubt: the noise density to add to each, in a hole.
-        still: 1 at rest, else 0.
+        still: 1 where the fixes confirm rest, else 0.
         readings: by aid: "gnss_position", and as the log has them "gnss_velocity", "standstill",
             "no_slip", "odometer", "barometer" and "heading".
     """
