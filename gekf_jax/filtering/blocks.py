@@ -65,7 +65,7 @@ class Attitude(Kind):
         x2 = dot(change, change) / 4
         above = 135135 - x2 * (17325 - x2 * (378 - x2))
         below = 135135 - x2 * (62370 - x2 * (3150 - x2 * 28))
-        turn = once(pack(*unpack(change * above / 2), below))
+        turn = pack(*unpack(change * above / 2), below)
         return quaternion.normalize(once(quaternion.multiply(turn, value)))
 
     def error_rate(self, estimate: Array, estimate_rate: Array, rate: Array, error: Array) -> Array:

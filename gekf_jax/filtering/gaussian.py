@@ -1,9 +1,11 @@
 """Covariance algebra on plain arrays. It uses the structure of Φ and H, and no LAPACK call."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,14 +16,14 @@ Covariance = Float[Array, "n n"]
 
 
 class Drift(eqx.Module):
-    """F and the noise densities, integrated over `dt` seconds. Successive drifts simply add up.
+    """The mean of F over `dt` seconds, and the variance that each noise gathers in that time.
 
     F has rows only for the errors that move. White input noise acts as its mean over the time
     would, through `noise_columns`: extra columns beyond F's, or F's own where the noise enters just
     as a bias does.
     """
 
-    exponent: Float[Array, "k columns"]
+    F: Float[Array, "k columns"]
     noise_variance: Float[Array, " w"]
     walk_variance: Float[Array, " walks"]
     dt: Float[Array, ""]
@@ -30,14 +32,20 @@ class Drift(eqx.Module):
     noise_columns: tuple[int, ...] = eqx.field(static=True)
     walk_rows: tuple[int, ...] = eqx.field(static=True)
 
+    def then(self, later: "Drift") -> "Drift":
+        """This drift and the one that follows it, as one."""
+        total = jax.tree.map(jnp.add, self, later)
+        share = later.dt / jnp.where(total.dt == 0, 1.0, total.dt)
+        return dataclasses.replace(total, F=self.F + share * (once(later.F) - self.F))
+
     def transition(self, halvings: int = 0) -> "Transition":
         """exp(F dt) to second order, in 2^`halvings` equal parts."""
-        X = once(self.exponent / 2**halvings)
-        change = X + once(product(take(X, self.rows, 1), X)) / 2
+        F, dt = once(self.F), self.dt / 2**halvings
+        change = dt * (F + dt / 2 * once(product(take(F, self.rows, 1), F)))
         for _ in range(halvings):
             change = once(change)
             change = 2 * change + once(product(take(change, self.rows, 1), change))
-        return Transition(once(change + np.eye(X.shape[1])[list(self.rows)]), self)
+        return Transition(once(change + np.eye(F.shape[1])[list(self.rows)]), self)
 
 
 class Transition(NamedTuple):
@@ -87,7 +95,7 @@ def whitener(S: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, 
             right[i] = right[i] - ratio * right[k]
             for j in range(k + 1, i + 1):
                 left[i][j] = left[i][j] - ratio * left[j][k]
-    pivots = once(jnp.stack([left[k][k] for k in range(m)]))
+    pivots = jnp.stack([left[k][k] for k in range(m)])
     return once(jnp.stack(right) / jnp.sqrt(pivots)[:, None]), jnp.log(pivots).sum()
 
 
@@ -116,7 +124,7 @@ class Projection(NamedTuple):
 def project(P: Covariance, columns: Sequence[int], H: Array, variance: Array) -> Projection:
     """H holds only `columns`; its other columns are zero."""
     H, seen = once(H), take(P, columns, 0)
-    S = once(product(once(product(H, take(seen, columns, 1))), H.T) + np.eye(len(H)) * variance)
+    S = once(product(product(H, take(seen, columns, 1)), H.T) + np.eye(len(H)) * variance)
     inverse_root, log_determinant = whitener(S)
     whitened_cross = once(product(once(product(inverse_root, H)), seen))
     return Projection(S, inverse_root, whitened_cross, log_determinant)

@@ -52,11 +52,12 @@ def _block_jacobian(function: Callable[[State, Array], Array], state: State, blo
 
 def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
     """The default linearisation."""
-    estimate_rates = dynamics.rates(state, inputs)
+    model = jax.jit(lambda x, u: dynamics.rates(x, u))  # traced once for all the blocks
+    estimate_rates = model(state, inputs)
     moving = [block for block in state.blocks if block.name in estimate_rates]
 
     def error_rates(truth: State, true_inputs: Any, errors: dict[str, Array]) -> Array:
-        rates = dynamics.rates(truth, true_inputs)
+        rates = model(truth, true_inputs)
         parts = [
             block.kind.error_rate(
                 state[block.name],

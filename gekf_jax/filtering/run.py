@@ -184,7 +184,7 @@ def _deferring_step(
     """Like `step`, but the covariance lags by the `pending` drift until it must catch up."""
     caught_up, catch_up = flags
     state, drift = move(filter, progress.belief.state, inputs, dt)
-    pending = jax.tree.map(lambda old, new: jnp.where(caught_up, 0.0, old) + new, pending, drift)
+    pending = jax.tree.map(lambda old: jnp.where(caught_up, 0.0, old), pending).then(drift)
 
     @jax.jit  # traced once, for this branch and for the shapes of the other
     def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:

@@ -15,7 +15,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivities
 from gekf_jax.filtering.models import Dynamics, Measurement
 from gekf_jax.filtering.state import Belief, State
-from gekf_jax.kernels import once, take
+from gekf_jax.kernels import take
 
 
 class Filter(eqx.Module):
@@ -99,7 +99,7 @@ def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[Stat
     walks = dynamics.random_walks()
     rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
     return state.advance(rates, dt), gaussian.Drift(
-        exponent=dt * once(F),
+        F=F,
         noise_variance=dt * jnp.concatenate([jnp.zeros(0), *densities]) ** 2,
         walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
         dt=dt,

@@ -1,12 +1,13 @@
 """The WGS-84 ellipsoid. A geodetic position is latitude, longitude (rad) and height (m)."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import from_euler
-from gekf_jax.geometry.vectors import Vector, pack, unpack
-from gekf_jax.kernels import sincos
+from gekf_jax.geometry.vectors import Vector, dot, pack, unpack
+from gekf_jax.kernels import once, sincos
 
 SEMI_MAJOR_AXIS = 6378137.0
 FLATTENING = 1 / 298.257223563
@@ -39,6 +40,7 @@ def geodetic_to_ecef(geodetic: ArrayLike) -> Vector:
     return pack(from_axis * cos_lon, from_axis * sin_lon, z)
 
 
+@jax.custom_jvp
 def vertical(position: ArrayLike) -> tuple[Vector, Array]:
     """The ellipsoid's upward normal in ECEF axes, and the height (m), at an ECEF position.
 
@@ -57,12 +59,27 @@ def vertical(position: ArrayLike) -> tuple[Vector, Array]:
     scale = 1 / jnp.sqrt(stretch**2 * axial2 + rise**2)
     sine = rise * scale
     height = stretch * scale * axial2 + sine * z - a * jnp.sqrt(1 - e2 * sine**2)
-    return pack(stretch * scale * x, stretch * scale * y, sine), height
+    return once(pack(stretch * scale * x, stretch * scale * y, sine)), height
+
+
+@vertical.defjvp
+def _vertical_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    # From the ellipsoid's two curvatures, which is much cheaper than through the iteration.
+    (up, height), (step,) = vertical(*primals), tangents
+    sine, climb = up[..., 2], dot(up, step)
+    shrink = 1 - ECCENTRICITY_SQUARED * sine**2
+    transverse = SEMI_MAJOR_AXIS / jnp.sqrt(shrink)
+    across = 1 / (transverse + height)
+    along = transverse * ECCENTRICITY_SQUARED * across
+    along /= transverse * (1 - ECCENTRICITY_SQUARED) + height * shrink
+    northward = pack(0.0, 0.0, 1.0) - sine[..., None] * up  # its length is the latitude's cosine
+    level, north = step - climb[..., None] * up, along * dot(northward, step)
+    return (up, height), (across[..., None] * level + north[..., None] * northward, climb)
 
 
 def ecef_to_geodetic(position: ArrayLike) -> Vector:
     """The geodetic position of an ECEF one (m). On the polar axis the longitude is zero."""
-    up, height = vertical(position)
+    up, height = vertical(jnp.asarray(position, float))
     x, y, z = unpack(up)
     return pack(jnp.arctan2(z, jnp.hypot(x, y)), jnp.arctan2(y, x), height)
 

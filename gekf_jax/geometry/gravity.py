@@ -48,7 +48,7 @@ class _VerticalGravity(Gravity):
         """From the squared sine of the latitude, and the height."""
 
     def ecef(self, position: ArrayLike) -> Vector:
-        up, height = earth.vertical(position)
+        up, height = earth.vertical(jnp.asarray(position, float))
         return -self.magnitude(up[..., 2] ** 2, height)[..., None] * up
 
     def ned(self, geodetic: ArrayLike) -> Vector:

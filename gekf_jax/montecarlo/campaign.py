@@ -130,7 +130,7 @@ class Campaign:
         for index, window in enumerate(map(share, line.windows())):
             unit, sensed = batches.sense(mesh, (true, window), (unit,))
             for i, filter in enumerate(filters):
-                shared, own = (filter, true, assumed, window), (unit.key, sensed, states[i])
+                shared, own = (filter, assumed, window), (sensed, states[i])
                 states[i] = batches.follow(mesh, shared, own, stride=line.stride)
             if line.is_scored(index):
                 yield [

@@ -93,7 +93,7 @@ def _window(
     stride: int,
 ) -> tuple[tuple[trial.Unit, Result], tuple]:
     unit, sensed, history = trial.sense(true, window, unit)
-    inputs = filter, true, assumed, window, unit.key, sensed, progress
+    inputs = filter, assumed, window, sensed, progress
     progress = trial.follow(*inputs, stride=stride, save=lambda belief, _: belief)
 
     def compare(row: Array, belief: Belief) -> tuple:

@@ -63,13 +63,18 @@ class Timeline:
         path, gnss = part.trajectory, part.gnss
         assert path.velocity is not None and path.attitude is not None
         require_latitude(self._frame, path.geodetic[rows, 0])
+        size, scenario = len(part.valid[rows]), self._scenario
+        most_fixes = min(size, math.ceil(size * scenario.gnss.rate / scenario.imu_rate) + 1)
+        fix_rows = np.flatnonzero(part.has_fix[rows])
+        fix_rows = np.pad(fix_rows, (0, most_fixes - len(fix_rows)))
         columns = (
-            first_sample + np.arange(rows.stop - (rows.start or 0)),
-            part.valid[rows] / self._scenario.imu_rate,
+            np.uint32(first_sample),
+            part.valid[rows] / scenario.imu_rate,
             ImuSample(part.imu.gyro[rows], part.imu.accel[rows]),
             part.has_fix[rows],
-            gnss.geodetic[rows],
-            None if gnss.velocity is None else gnss.velocity[rows],
+            fix_rows,
+            gnss.geodetic[rows][fix_rows],
+            None if gnss.velocity is None else gnss.velocity[rows][fix_rows],
             path.geodetic[rows],
             path.velocity[rows],
             path.attitude[rows],

@@ -1,8 +1,9 @@
 """One simulated run, as pure functions that a campaign maps over its runs.
 
-A run's noise is a function of the seed, the run's index and the sample's index alone.
+In a given scenario, a run's noise is a function of the seed and the run's index alone.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,14 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gekf_jax.filtering.run import Result, Save, begin, run
-from gekf_jax.filtering.schedule import Aid, Reading, Schedule
-from gekf_jax.filtering.state import Belief
-from gekf_jax.filtering.steps import Filter, Innovation
+from gekf_jax.filtering.schedule import Aid, Schedule
 from gekf_jax.geometry import quaternion
 from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import InertialFilter, prior
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state
+from gekf_jax.kernels import once
 from gekf_jax.simulation import (
     ImuErrors,
     Scenario,
@@ -28,8 +28,6 @@ from gekf_jax.simulation import (
     measure_position,
 )
 from gekf_jax.specs import ImuSpec, StartSpec
-
-_START, _IMU, _POSITION, _VELOCITY = range(4)
 
 
 class Sensors(eqx.Module):
@@ -55,14 +53,18 @@ def per_axis(tree: Any) -> Any:
 
 
 class Window(NamedTuple):
-    """The truth, which all runs share, at the end of each of some consecutive steps."""
+    """The truth, which all runs share, at the end of each of some consecutive steps.
 
-    sample: Int[Array, " steps"]
+    The antenna's is given only at `fix_rows`, which are padded to one length.
+    """
+
+    first_sample: Int[Array, ""]
     dt: Float[Array, " steps"]
     imu: ImuSample
     has_fix: Bool[Array, " steps"]
-    antenna: Float[Array, "steps 3"]
-    antenna_velocity: Float[Array, "steps 3"] | None
+    fix_rows: Int[Array, " fixes"]
+    antenna: Float[Array, "fixes 3"]
+    antenna_velocity: Float[Array, "fixes 3"] | None
     geodetic: Float[Array, "steps 3"]
     velocity: Float[Array, "steps 3"]
     attitude: Float[Array, "steps 4"]
@@ -77,16 +79,21 @@ class Unit(NamedTuple):
 
 
 class Sensed(NamedTuple):
-    """What a unit's IMU read over a window, and the filter inputs that come from it."""
+    """What a unit's sensors gave at each step of a window. Fixes mean nothing where none is due."""
 
-    samples: ImuSample
     inputs: ImuSample
+    gyro: Float[Array, "steps 3"]
+    position: Float[Array, "steps 3"]
+    velocity: Float[Array, "steps 3"] | None
 
 
-def _normals(key: PRNGKeyArray, stream: int, sample: Array | int, count: int) -> Array:
-    key = jax.random.fold_in(jax.random.fold_in(key, stream), sample)
+def _normals(key: PRNGKeyArray, window: Window, *shapes: tuple[int, ...]) -> list[Array]:
+    """All of a window's standard normal draws, in one flat call, which is much the fastest way."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
     # Single precision draws cost a third as much, and lose only the tails beyond 5.4σ.
-    return jax.random.normal(key, (count, 3), jnp.float32).astype(float)
+    flat = jax.random.normal(jax.random.fold_in(key, window.first_sample), (ends[-1],), jnp.float32)
+    parts = jnp.split(once(flat.astype(float)), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def stated_errors(scenario: Scenario, first: Window) -> np.ndarray:
@@ -107,7 +114,7 @@ def switch_on(
     The errors are drawn wherever `stated` is NaN.
     """
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    draws, sigma = _normals(key, _START, 0, 11), sensors.start_sigma
+    (draws,), sigma = _normals(key, first, (11, 3)), sensors.start_sigma
     sigmas = jnp.stack([sigma.attitude_sigma, sigma.position_sigma, sigma.velocity_sigma])
     drawn = jnp.vstack(
         [sigmas * draws[:3], *jax.tree.leaves(draw_imu_errors(sensors.imu, draws[3:7]))]
@@ -119,9 +126,10 @@ def switch_on(
 
 
 def sense(sensors: Sensors, window: Window, unit: Unit) -> tuple[Unit, Sensed, ImuErrors]:
-    """Take a window of IMU samples. Also returns the true errors after each."""
+    """Take a window of readings. Also returns the IMU's true errors after each step."""
     dt = window.dt[0]
-    draws = jax.vmap(lambda sample: _normals(unit.key, _IMU, sample, 4))(window.sample)
+    shapes = (len(window.dt), 4, 3), (2, len(window.fix_rows), 3)
+    draws, fix_draws = _normals(unit.key, window, *shapes)
 
     def take(errors: ImuErrors, row: tuple) -> tuple[ImuErrors, tuple]:
         true, normals = row
@@ -133,48 +141,26 @@ def sense(sensors: Sensors, window: Window, unit: Unit) -> tuple[Unit, Sensed, I
     errors, (samples, history) = jax.lax.scan(take, unit.errors, (window.imu, draws))
     before = jax.tree.map(lambda a, b: jnp.vstack([a, b[:-1]]), unit.sample, samples)
     last = jax.tree.map(lambda leaf: leaf[-1], samples)
-    sensed = Sensed(samples, mean_between(before, samples, window.dt))
+    inputs = mean_between(before, samples, window.dt)
+    sensed = Sensed(inputs, samples.gyro, *_fixes(sensors, window, fix_draws))
     return Unit(unit.key, errors, last), sensed, history
 
 
-class _SimulatedFixes(Aid):
-    """Perfect fixes, to which noise is added only when one is due."""
-
-    key: PRNGKeyArray = eqx.field(kw_only=True)
-    true_sigma: Float[Array, "3"] = eqx.field(kw_only=True)
-
-    def apply(
-        self, filter: Filter, belief: Belief, memory: None, reading: Reading
-    ) -> tuple[Belief, None, Innovation]:
-        sample, gyro = reading.context
-        if isinstance(self.sensor, GnssPosition):
-            draw = _normals(self.key, _POSITION, sample, 1)[0]
-            value = measure_position(reading.value, self.true_sigma, draw)
-        else:
-            value = reading.value + self.true_sigma * _normals(self.key, _VELOCITY, sample, 1)[0]
-        return super().apply(filter, belief, memory, reading._replace(value=value, context=gyro))
+def _fixes(sensors: Sensors, window: Window, draws: Array) -> tuple[Array, Array | None]:
+    latest = jnp.maximum(jnp.cumsum(window.has_fix) - 1, 0)
+    position = measure_position(window.antenna, sensors.position_sigma, draws[0])[latest]
+    if window.antenna_velocity is None or sensors.velocity_sigma is None:
+        return position, None
+    return position, (window.antenna_velocity + sensors.velocity_sigma * draws[1])[latest]
 
 
-def _aids(
-    true: Sensors, assumed: Sensors, window: Window, key: PRNGKeyArray, gyro: Array
-) -> dict[str, Aid]:
-    kinds = {
-        "gnss_position": (GnssPosition, window.antenna, "position_sigma"),
-        "gnss_velocity": (GnssVelocity, window.antenna_velocity, "velocity_sigma"),
-    }
-    return {
-        name: _SimulatedFixes(
-            sensor(assumed.lever_arm),
-            values,
-            getattr(assumed, sigma),
-            (window.sample, gyro),
-            window.has_fix,
-            key=key,
-            true_sigma=getattr(true, sigma),
-        )
-        for name, (sensor, values, sigma) in kinds.items()
-        if getattr(assumed, sigma) is not None
-    }
+def _aids(assumed: Sensors, sensed: Sensed, due: Array) -> dict[str, Aid]:
+    arm = assumed.lever_arm
+    aids = {"position": Aid(GnssPosition(arm), sensed.position, assumed.position_sigma, due=due)}
+    if assumed.velocity_sigma is not None:
+        readings = sensed.velocity, assumed.velocity_sigma, sensed.gyro
+        aids["velocity"] = Aid(GnssVelocity(arm), *readings, due)
+    return aids
 
 
 def true_state(frame: str, window: Window, row: Array | int, errors: ImuErrors) -> NavState:
@@ -186,16 +172,16 @@ def start(filter: InertialFilter, assumed: Sensors, first: Window, errors: Array
     """A run whose estimate has the (3, 3) starting `errors`, and no knowledge of the IMU's."""
     truth = true_state(filter.frame, first, 0, ImuErrors())
     estimate = truth.add(-jnp.pad(errors.ravel(), (0, 12)) @ truth.ned_axes())
-    aids = _aids(assumed, assumed, first, jax.random.key(0), first.imu.gyro)
+    aids = _aids(
+        assumed, Sensed(first.imu, first.imu.gyro, first.antenna, first.velocity), first.has_fix
+    )
     return begin(prior(estimate, assumed.start_sigma, filter.imu), aids)
 
 
 def follow(
     filter: InertialFilter,
-    true: Sensors,
     assumed: Sensors,
     window: Window,
-    key: PRNGKeyArray,
     sensed: Sensed,
     progress: Result,
     *,
@@ -203,6 +189,5 @@ def follow(
     save: Save | None = None,
 ) -> Result:
     """Filter one window. The covariance catches up, and `save` acts, every `stride` steps."""
-    aids = _aids(true, assumed, window, key, sensed.samples.gyro)
-    schedule = Schedule(window.dt, sensed.inputs, aids)
+    schedule = Schedule(window.dt, sensed.inputs, _aids(assumed, sensed, window.has_fix))
     return run(filter, progress, schedule, save=save, every=stride, covariance_every=stride)

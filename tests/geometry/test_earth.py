@@ -127,3 +127,12 @@ def test_gravity_models_by_name():
     assert isinstance(gravity_model("paper", "ned"), SeriesGravity)
     with pytest.raises(InputError, match="choose from normal"):
         gravity_model("flat", "ned")
+
+
+@pytest.mark.parametrize("place", [(0.7, -2.0, 300.0), (-np.pi / 2, 0.0, 0.0), (0.0, 1.0, 4e5)])
+def test_the_verticals_derivative_is_that_of_its_iteration(place):
+    position = earth.geodetic_to_ecef(np.array(place))
+    for ours, plain in zip(
+        *(jax.jacfwd(f)(position) for f in (earth.vertical, earth.vertical.fun)), strict=True
+    ):
+        np.testing.assert_allclose(ours, plain, atol=1e-12 * np.abs(plain).max())

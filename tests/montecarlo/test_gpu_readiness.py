@@ -65,7 +65,7 @@ def test_a_monte_carlo_window():
         )
         state = batches.start(mesh, (filter, sensors, line.first), (errors,))
         unit, sensed = batches.sense(mesh, (sensors, truth), (unit,))
-        shared, own = (filter, sensors, sensors, truth), (unit.key, sensed, state)
+        shared, own = (filter, sensors, truth), (sensed, state)
         state = batches.follow(mesh, shared, own, stride=line.stride)
         return batches.judge(mesh, (filter, truth), (unit.errors, state))
 
