@@ -50,12 +50,13 @@ def faulty_log() -> Recording:
 
 def faulty_loss(filter: str) -> Loss:
     settings = Settings(IMU).replace(gnss={"lever_arm": (0.2, 0, 0), "position_delay": 0.2})
-    space = Space(settings, NAMES)
+    # Clear of the corner where a standstill's sigma is the larger of the noise and the scatter.
+    space = Space(settings.replace(imu={"gyro_noise": 3 * IMU.gyro_noise}), NAMES)
     problem = Problem([faulty_log()], [OutageLikelihood()], space, Method(filter), None)
     return problem.loss(np.zeros(len(space)))
 
 
-def differences(loss: Loss, x: np.ndarray, step: float = 1e-3) -> np.ndarray:
+def differences(loss: Loss, x: np.ndarray, step: float = 3e-3) -> np.ndarray:
     """Of fourth order, with a step well above the rounding of an ECEF position."""
 
     def central(nudge: np.ndarray) -> float:

@@ -80,14 +80,15 @@ def tune(
     before = problem.assess(settings)
     reach = _Z_95 * curvature.sigma()
     x = _only_proven_offsets(space, best, reach, curvature.hessian)
-    fitted = space.settings(descent.err_high(fit.loss, fit.loss.at(x), reach > _DETERMINED).x)
+    below = _reach_below(space, reach)
+    fitted = space.settings(descent.err_high(fit.loss, fit.loss.at(x), below > _DETERMINED).x)
     after = problem.assess(fitted)
     improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
     if not improved:
         fitted, after = settings, before
     report(_ROUNDS + 2, _ROUNDS + 2)
 
-    table = _table(space, fitted.per_axis(), best, reach)
+    table = _table(space, fitted.per_axis(), best, below, reach)
     warnings = tuple(_warnings(table, after, improved, converged))
     return Tuning(fitted, table, before, after, improved, converged, tuple(fit.history), warnings)
 
@@ -162,16 +163,24 @@ class Fit:
         self.history.append(Iteration(point.value, effort.runs, effort.gradients, seconds))
 
 
+def _reach_below(space: Space, reach: np.ndarray) -> np.ndarray:
+    """A noise adds its variance to others', so its lower limit is taken in the variance.
+
+    In the logarithm, a noise that chance alone had raised from nothing would seem well known.
+    """
+    return np.where(space.is_factor, -np.log(np.maximum(1 - 2 * reach, 1e-100)) / 2, reach)
+
+
 def _table(
-    space: Space, adopted: Settings, best: np.ndarray, reach: np.ndarray
+    space: Space, adopted: Settings, best: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> dict[str, Fitted]:
     table = {}
-    for p, middle, half in zip(space.parameters, best, reach, strict=True):
+    for p, middle, down, up in zip(space.parameters, best, below, above, strict=True):
         # Clipped only so that a meaningless interval stays finite.
-        places = np.clip([middle, middle - half, middle + half], -100, 100)
+        places = np.clip([middle, middle - down, middle + up], -100, 100)
         found, lower, upper = p.moved(p.value(space.origin), places).tolist()
         start, value = p.value(space.given), p.value(adopted)
-        table[p.name] = Fitted(start, value, found, lower, upper, bool(half < _DETERMINED))
+        table[p.name] = Fitted(start, value, found, lower, upper, bool(down < _DETERMINED))
     return table
 
 

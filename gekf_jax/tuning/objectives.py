@@ -81,6 +81,7 @@ class Objective(eqx.Module):
         wild = math.log(_OUTLIERS) + jax.lax.lgamma(half) - half * jnp.log(math.pi * (1 + nis))
         return -jnp.logaddexp(sound, wild)
 
+    @eqx.filter_jit
     def __call__(self, trace: Trace) -> Float[Array, ""]:
         total = jnp.zeros(())
         for rows in self.residuals(trace).values():
