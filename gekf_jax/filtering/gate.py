@@ -123,7 +123,9 @@ class GatedAid(Aid):
             whitener=seen.whitener * root, whitened_cross=seen.whitened_cross * root
         )
         belief, plain = correct(filter, belief, residual, present, weakened)
-        memory, recovered, sizes = self._remember(memory, time, residual, nis, dof, weight)
+        memory, recovered = self._remember(memory, time, residual, nis, dof, weight)
+        scatter = jnp.sum(np.eye(len(residual)) * present * seen.covariance)
+        sizes = _jump_variances(memory, time, residual, scatter)
         released = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
         if self.jumps:
             belief = Belief(belief.state, belief.covariance + np.eye(len(released)) * released)
@@ -134,8 +136,8 @@ class GatedAid(Aid):
 
     def _remember(
         self, old: GateMemory, time: Array, residual: Array, nis: Array, dof: Array, weight: Array
-    ) -> tuple[GateMemory, Array, Array]:
-        """The new memory, whether the gate times out, and the variances to release if it does."""
+    ) -> tuple[GateMemory, Array]:
+        """The new memory, and whether the gate gives way."""
         rejected = weight == 0
         rejections = jnp.where(rejected, old.rejections + 1, jnp.where(dof > 0, 0, old.rejections))
         begins = rejected & (old.rejections == 0)
@@ -153,6 +155,11 @@ class GatedAid(Aid):
             first_residual,
             jnp.where(rejected, residual, old.last_residual),
         )
-        # A residual that stays put is a jump; one that grows means that the rate is wrong too.
-        drift = (residual - first_residual) / jnp.where(elapsed > 0, elapsed, 1.0)
-        return memory, recovered, 4 * jnp.stack([residual @ residual, drift @ drift])
+        return memory, recovered
+
+
+def _jump_variances(memory: GateMemory, time: Array, residual: Array, scatter: Array) -> Array:
+    """For a block and its rate. Only a residual that grew beyond its `scatter` blames the rate."""
+    elapsed = time - memory.first_time
+    growth = jnp.maximum(jnp.sum((residual - memory.first_residual) ** 2) - 8 * scatter, 0.0)
+    return 4 * jnp.stack([jnp.sum(residual**2), growth / jnp.where(elapsed > 0, elapsed, 1.0) ** 2])

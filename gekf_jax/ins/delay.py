@@ -27,8 +27,8 @@ class Motion(NamedTuple):
 class Extrapolated(Measurement):
     """`sensor`, reading the state as it will be a moment later. The context is a `Motion`.
 
-    H leaves out the blocks in `ignored`, such as the position for a velocity, which it changes by
-    a part in 10⁷ per metre. That saves most of the time to compile.
+    H leaves out the blocks in `ignored`, such as the position for a velocity, whose axes turn by
+    only 10⁻⁷ rad a metre unless a pole is near. That saves most of the time to compile.
     """
 
     sensor: Measurement

@@ -76,19 +76,19 @@ class _Constrained(ErrorDefinition):
         size = 0 if reset is None else len(reset)
         M = np.diag(np.arange(max(size, _RESET_SIZE)) >= size) * 1.0
         M = M if reset is None else M + jnp.pad(reset, (0, len(M) - size))
-        vertical, slow = _vertical(estimate), _slowness(estimate)
+        vertical, slow = _vertical(estimate), jnp.maximum(*map(_slowness, (estimate, corrected)))
         before, after = (
             once(quaternion.to_body(x.attitude, vertical)) for x in (estimate, corrected)
         )
         # While slow, a tilt error turns no more than the vertical does, so it stays with its bias.
         least_turn = np.eye(3) + after[:, None] * before - before[:, None] * after
         columns = M[:, :3] + slow * (jnp.pad(least_turn, ((0, len(M) - 3), (0, 0))) - M[:, :3])
-        # A heading error turns the whole estimate, with the corrections that it has just taken.
-        swung = [(1 - slow) * cross(vertical, correction[i : i + 3]) for i in (3, 6)]
+        # A heading error turns the velocity gained, and so too the correction that takes it back.
+        swung = (1 - slow) * cross(vertical, correction[6:9])
         # Against a tilted vertical, the bias that hides a tilt has a vertical part.
         hiding = slow * STANDARD_GRAVITY * before[:, None] * cross(after, before)
         columns = columns + jnp.pad(hiding, ((_RESET_SIZE - 3, len(M) - _RESET_SIZE), (0, 0)))
-        heading = once(jnp.concatenate([after, *swung, jnp.zeros(len(M) - 9)]))
+        heading = once(jnp.concatenate([after, jnp.zeros(3), swung, jnp.zeros(len(M) - 9)]))
         columns = columns + (heading - dot(columns, before))[:, None] * before
         return corrected, jnp.hstack([columns, M[:, 3:]])
 

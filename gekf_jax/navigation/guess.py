@@ -26,6 +26,7 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
     unseen = 0.0 if at_rest or wait <= _SECONDS else _UNSEEN_SPEED
     fit = log.fixes.fit(first_fix if at_rest or unseen else time, _SECONDS)
+    velocity = np.zeros(3) if at_rest else fit.velocity
     acceleration = np.zeros(3) if at_rest or unseen else fit.acceleration
     tilt = 0.0 if at_rest else fit.acceleration_sigma[:2].max() / STANDARD_GRAVITY
     force = acceleration - [0.0, 0.0, STANDARD_GRAVITY]
@@ -44,7 +45,7 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     unmounted = (Rotation.identity().as_quat(), np.array(False))
     start = Alignment(
         fit.geodetic,
-        fit.velocity,
+        velocity,
         attitudes[0].as_quat(),
         np.zeros(3),
         doubt,

@@ -167,7 +167,12 @@ def _lay_out(
     ticks = grid[_nearest(grid, blocks.end)]
     if settings.standstill.detect:
         rest, scatter = (np.pad(x, ((0, 0), (3, 0))) for x in (blocks.gyro, blocks.gyro_scatter))
-        stamped["standstill"] = (ticks[blocks.still], rest[blocks.still], scatter[blocks.still])
+        # A log that begins at rest has no velocity from its first sample on.
+        rows = np.append(np.flatnonzero(blocks.still[:1]), np.flatnonzero(blocks.still))
+        times, rest = ticks[rows], rest[rows]
+        if blocks.still[:1].any():
+            times[0], rest[0, 3:] = grid[0], np.nan
+        stamped["standstill"] = (times, rest, scatter[rows])
     if settings.vehicle.kind == "car":
         moving = ticks[~blocks.confirmed]
         stamped["no_slip"] = (moving, np.zeros((len(moving), 2)), None)

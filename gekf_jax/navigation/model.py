@@ -104,7 +104,7 @@ def assemble(
 
 
 class _Rest(GatedAid):
-    """A quiet IMU may be cruising: unless the fixes rule that out (the context), the filter must."""
+    """A quiet IMU may be cruising. Unless the fixes (the context) rule it out, the filter must."""
 
     def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
         velocity, variance = (

@@ -1,0 +1,141 @@
+"""`gekf run`, from files to report."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+from gekf_jax.cli.app import main
+from gekf_jax.logs.config import load_config
+from gekf_jax.logs.recording import read_recording
+from gekf_jax.navigation import compare, navigate
+
+OUTAGES = [(start, 15) for start in (300, 345, 390, 435, 480)]
+
+
+def gekf(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def car(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("car")
+    assert gekf("simulate", "car", "--out", folder) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def plain(car):
+    gnss = car / "<script>.csv"
+    gnss.write_bytes((car / "gnss.csv").read_bytes())
+    files = car / "imu.csv", gnss, "--reference", car / "truth.csv"
+    assert gekf("run", *files, "--outage", "60:10", "--out", car / "plain") == 0
+    return car / "plain"
+
+
+def test_the_simulated_car_with_no_settings_stays_inside_its_bounds(car, plain):
+    ours, truth = pl.read_csv(plain / "solution.csv"), pl.read_csv(car / "truth.csv")
+    assert ours["time_s"].equals(truth["time_s"])
+    assert set(truth.columns) <= set(ours.columns)
+    metres = {"lat_deg": 111.0e3, "lon_deg": 87.3e3}
+    sigmas = {"lat_deg": "sigma_n_m", "lon_deg": "sigma_e_m", "height_m": "sigma_d_m"}
+    for name in truth.columns[1:]:
+        error = (ours[name] - truth[name]).to_numpy() * metres.get(name, 1)
+        error = (error + 180) % 360 - 180 if name == "yaw_deg" else error
+        sigma = ours[sigmas.get(name, f"sigma_{name}")].to_numpy()
+        assert np.mean(np.abs(error) <= 3 * sigma) > 0.97, name
+    assert ours["sigma_n_m"].median() < 0.3
+    assert ours["sigma_yaw_deg"][500] > 90 > 1 > ours["sigma_yaw_deg"][-1]
+
+
+def test_summary_track_and_report(plain):
+    results = summary(plain)
+    assert (results["gnss"]["used"], results["gnss"]["rejected"]) == (1351, 0)
+    assert 0.9 < results["gnss"]["nis_per_dof"] < 1.1
+    assert results["outage_score"] == results["outages"][0]["horizontal"]
+    assert results["settings"]["gnss"]["position_sigma"] == [2, 2, 4]
+    assert max(results["reference"]["position"]["rms"]) < 1
+    track = json.loads((plain / "track.geojson").read_text())["features"][0]["geometry"]
+    assert track["coordinates"][0][:2] == pytest.approx([-76.5, 38.4], abs=1e-4)
+    page = (plain / "report.html").read_text()
+    assert page.count("data:image/png") == 6
+    assert "&lt;script&gt;.csv" in page and "<script>" not in page
+
+
+def test_the_simulators_own_configuration_is_taken_as_it_is(car):
+    config = load_config(car / "config.toml")
+    logs = read_recording(car / "imu.csv", car / "gnss.csv", config)
+    solution = navigate(logs.imu, logs.gnss, config.settings())
+    assert np.degrees(np.abs(solution.estimates["mounting"][-1])).max() < 0.3
+    assert solution.warnings == ()
+
+
+def test_allans_configuration_is_taken_as_it_is(car, tmp_path):
+    parked = tmp_path / "parked.csv"
+    pl.read_csv(car / "imu.csv", n_rows=2000).write_csv(parked)
+    (tmp_path / "given.toml").write_text('[gnss]\nlever_arm = [0, 0, "1 mm"]')
+    assert gekf("allan", parked, "--config", tmp_path / "given.toml", "--out", tmp_path) == 0
+    options = "--config", tmp_path / "config.toml", "--smooth", "--out", tmp_path / "run"
+    assert gekf("run", parked, car / "gnss.csv", *options) == 0
+    used = summary(tmp_path / "run")["settings"]
+    assert used["imu"]["gyro_noise"] == pytest.approx([5.8e-5] * 3, rel=0.2)
+    assert used["gnss"]["lever_arm"] == [0, 0, 0.001]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--outage", "300"], "START:SECONDS"),
+        (["--outage", "5:nan"], "START:SECONDS"),
+        (["--config", "absent.toml"], "absent.toml"),
+        (["--reference", "absent.csv"], "absent.csv"),
+    ],
+)
+def test_bad_options_exit_with_a_message(car, tmp_path, capsys, options, words):
+    assert gekf("run", car / "imu.csv", car / "gnss.csv", *options, "--out", tmp_path) == 2
+    assert words in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def drive(recordings, tmp_path_factory):
+    """The drive, with the configuration that the manual gives for it."""
+    page = (Path(__file__).parents[2] / "docs" / "your-own-log.md").read_text()
+    path = tmp_path_factory.mktemp("drive") / "drive.toml"
+    path.write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    config, folder = load_config(path), recordings / "drive"
+    logs = read_recording(folder / "imu_1934.csv", folder / "gnss_1934_sf.pos", config)
+    return logs.imu, logs.gnss, config.settings()
+
+
+def test_the_drive_as_a_free_vehicle_and_smoothed(drive):
+    imu, gnss, settings = drive
+    free = settings.replace(vehicle={"kind": "free"})
+    forward, smoothed = (
+        navigate(imu, gnss, free, outages=OUTAGES, smooth=s) for s in (False, True)
+    )
+    assert forward.outage_score <= 4.5
+    assert len(smoothed.outages) == 5
+    for ahead, back in zip(forward.outages, smoothed.outages, strict=True):
+        assert back.largest < ahead.horizontal
+
+
+def test_the_drive_as_a_car(drive):
+    solution = navigate(*drive, outages=OUTAGES)
+    assert solution.outage_score <= 1.5
+    assert np.degrees(solution.estimates["mounting"][-1]) == pytest.approx([-6.8, 5.4], abs=0.7)
+
+
+def test_the_flight_from_the_ground_with_no_settings(recordings):
+    files = [recordings / "flight" / f"{name}.csv" for name in ("imu", "gnss", "onboard")]
+    logs = read_recording(*files[:2], reference=files[2])
+    errors = compare(navigate(logs.imu, logs.gnss), logs.reference)
+    flying = errors.error["attitude"][(errors.time >= 300) & (errors.time <= 570)]
+    assert (np.degrees(np.sqrt(np.mean(flying**2, axis=0))) < [1.5, 1.5, 3]).all()

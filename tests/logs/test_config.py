@@ -1,0 +1,100 @@
+"""The configuration of `gekf run`."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from gekf_jax.checks import InputError
+from gekf_jax.logs.config import Config, load_config
+from gekf_jax.logs.formats import TableFormat
+from gekf_jax.logs.recording import read_recording
+from gekf_jax.logs.toml_file import dump_toml, parse_toml
+from gekf_jax.navigation import Settings
+
+AIDS = "".join(f'[{name}]\nfile = "{name}.csv"\n' for name in ("odometer", "barometer", "heading"))
+
+
+def test_every_setting_survives_writing_and_reading():
+    settings = Settings().replace(
+        start={"attitude": [0.1, 0.2, 3]}, vehicle={"mounting": [0, 0, 1]}
+    )
+    settings = jax.tree.map(lambda leaf: 1.2345678 * leaf + 1e-3, settings).replace(
+        vehicle={"kind": "car"}, gate={"probability": 0.999999}, gravity="series"
+    )
+    text = dump_toml(parse_toml(AIDS, Config).with_settings(settings))
+    again = parse_toml(text, Config).settings()
+    assert jax.tree.structure(again) == jax.tree.structure(settings)
+    for ours, theirs in zip(jax.tree.leaves(again), jax.tree.leaves(settings), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-11)
+
+
+def test_units_presets_and_defaults():
+    text = '[imu]\npreset = "tactical"\ngyro_noise = "0.3 deg/sqrt(h)"\n'
+    settings = parse_toml(text + '[gnss]\nposition_delay = "110 ms"', Config).settings()
+    assert settings.imu.gyro_noise == pytest.approx(math.radians(0.3) / 60)
+    assert settings.imu.gyro_bias_sigma == pytest.approx(math.radians(1) / 3600)
+    assert settings.gnss.position_delay == pytest.approx(0.11)
+    assert load_config(None).settings().vehicle.kind == "free"
+
+
+def test_it_keeps_how_to_read_the_logs():
+    config = parse_toml('[imu]\naxes = "back-right-up"\ntime_offset = 1752002999.813', Config)
+    again = parse_toml(dump_toml(config.with_settings(Settings(), digits=3)), Config)
+    assert (again.imu.axes, again.imu.time_offset) == ("back-right-up", 1752002999.813)
+    assert again.format_version == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[gnss]\nleverarm = [0, 0, 1]", "line 2.*Did you mean 'lever_arm'"),
+        ("lever_arm = [0, 0, 1]", r"Put it under \[gnss\]"),
+        ("[gnss]\nposition_sigma = 0", "line 2.*more than zero"),
+        ("[gnss]\nposition_sigma_scale = -1", "line 2.*greater than 0"),
+        ('[vehicle]\nkind = "boat"', "line 2.*'free' or 'car'"),
+        ("[start]\nattitude = [0, 0, 90]", "line 2.*radians"),
+        ('[imu]\npreset = "tactial"', "Did you mean 'tactical'"),
+        ("format_version = 2\nfuture = 1", "upgrade"),
+    ],
+)
+def test_mistakes_are_named(text, words):
+    with pytest.raises(InputError, match=words):
+        parse_toml(text, Config)
+
+
+def test_further_logs_are_found_beside_the_configuration(tmp_path):
+    files = {
+        "imu.csv": "time_s,gyro_x_rad_s,gyro_y_rad_s,gyro_z_rad_s,accel_x_m_s2,accel_y_m_s2,"
+        "accel_z_m_s2\n" + "".join(f"{t / 10},0,0,0,0,0,-9.8\n" for t in range(21)),
+        "gnss.csv": "time_s,lat_deg,lon_deg,height_m\n0,48,11,500\n2,48,11,500\n",
+        "wheel.csv": "time_s,speed\n0,36\n2,36\n",
+        "run.toml": '[odometer]\nfile = "wheel.csv"\nunit = "km/h"',
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    config = load_config(tmp_path / "run.toml")
+    logs = read_recording(tmp_path / "imu.csv", tmp_path / "gnss.csv", config)
+    assert logs.aids["odometer"].value == pytest.approx([10, 10])
+    assert parse_toml(dump_toml(config), Config, folder=Path("elsewhere")).files == config.files
+
+
+def test_the_manual_lists_every_setting_with_its_default():
+    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
+    for name, table in vars(Settings()).items():
+        if not dataclasses.is_dataclass(table):
+            continue
+        section = page.split(f"## `[{name}]`")[1].split("\n## ")[0]
+        listed = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", section, re.MULTILINE))
+        assert (
+            listed.keys() - {"preset", "file"}
+            == vars(table).keys() - TableFormat.model_fields.keys()
+        )
+        lines = [f"{key} = {text.strip('`')}" for key, text in listed.items() if "`" in text]
+        stated = getattr(parse_toml("\n".join([f"[{name}]", *lines]), Config).settings(), name)
+        for ours, theirs in zip(jax.tree.leaves(stated), jax.tree.leaves(table), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9)
