@@ -88,4 +88,4 @@ def main(most_runs: int) -> None:
 
 if __name__ == "__main__":
     setup()
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1500)

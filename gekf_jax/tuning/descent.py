@@ -19,6 +19,9 @@ _REACH = 1.5
 _HALVINGS = 5
 # A negative log-likelihood rises this much at a one-sided 95% limit.
 _ALLOWANCE = 1.35
+# Fixes that a receiver has smoothed seem to have no noise, and each small jump then trips the gate.
+# Their sigma may cost this much more for each fix, as a sigma that is a quarter too large does.
+_ALLOWANCE_PER_FIX = 0.05
 _WINDOW_CHUNKS = 8192 // CHUNK
 _LEARNING_RATE = 0.2
 
@@ -50,7 +53,9 @@ def err_high(loss: Loss, point: Point, flat: np.ndarray) -> Point:
     Too little noise makes a filter overconfident and its gate brittle; too much costs little.
     """
     for index in np.flatnonzero(flat & loss.space.is_factor & (point.x < 0)):
-        limit, x, high = point.value + _ALLOWANCE, point.x.copy(), 0.0
+        of_fixes = loss.space.parameters[index].name.startswith("gnss.position_sigma")
+        limit = point.value + _ALLOWANCE + of_fixes * _ALLOWANCE_PER_FIX * _scored_fixes(loss)
+        x, high = point.x.copy(), 0.0
         x[index] = high
         for _ in range(_HALVINGS):
             if (trial := loss.at(x.copy())).value <= limit:
@@ -115,6 +120,11 @@ def adam(
     point = _better(point, loss.at(x))
     record(point)
     return point
+
+
+def _scored_fixes(loss: Loss) -> int:
+    fixes = (track.rows["gnss_position"] for track in loss.tracks)
+    return sum(int(np.count_nonzero(rows.weight * ~rows.held_out)) for rows in fixes)
 
 
 def _needed(loss: Loss) -> set[str]:

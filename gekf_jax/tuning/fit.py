@@ -81,7 +81,8 @@ def tune(
     reach = _Z_95 * curvature.sigma()
     x = _only_proven_offsets(space, best, reach, curvature.hessian)
     below = _reach_below(space, reach)
-    fitted = space.settings(descent.err_high(fit.loss, fit.loss.at(x), below > _DETERMINED).x)
+    x = descent.err_high(fit.loss, fit.loss.at(x), below > _DETERMINED).x
+    fitted = space.applied(x, settings)
     after = problem.assess(fitted)
     improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
     if not improved:

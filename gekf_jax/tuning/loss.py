@@ -121,7 +121,8 @@ class Loss:
                 total += _information(track, track.objective, played, self.space, point.x)
             else:
                 total += self._hessian(track, point.x)
-        return Curvature(*total)
+        # Positive definite in spite of rounding, however far apart its entries are.
+        return Curvature(*total * (1 + 1e-10 * np.eye(size)))
 
     def _hessian(self, track: Track, x: np.ndarray) -> np.ndarray:
         alone = Loss([track], self.space, share=0.0)
@@ -157,7 +158,9 @@ def _information(
         B = _sound(whiten @ grown @ whiten.swapaxes(1, 2) / _NUDGE)
         trust = np.asarray(_trust(objective, np.sum(z**2, axis=1), rows.dof))
         features = np.concatenate([a, B.reshape(*a.shape[:2], -1) / np.sqrt(2)], axis=2)
-        for matrix, weight in [(hessian, rows.weight), (expected, rows.weight**2)]:
+        # A weight above one repeats a row; one below shares a row's worth among correlated rows.
+        spread = np.maximum(rows.weight, rows.weight**2)
+        for matrix, weight in [(hessian, rows.weight), (expected, spread)]:
             flat = (features * np.sqrt(weight * trust)[:, None]).reshape(len(x), -1)
             matrix += flat @ flat.T
         pull = np.einsum("pni,ni->pn", a - np.einsum("pnij,nj->pni", B, z) / 2, z)

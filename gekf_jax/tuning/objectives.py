@@ -19,6 +19,8 @@ from gekf_jax.records import Trajectory
 # The share of readings that the likelihood expects from a Cauchy distribution instead. With
 # this share the tail takes over about where the default gate rejects a reading in full.
 _OUTLIERS = 1e-6
+# An estimate's error lasts: of its rows, a second apart, about one in ten tells something new.
+_REFERENCE_WEIGHT = 0.1
 
 
 class Residuals(NamedTuple):
@@ -136,7 +138,7 @@ class ReferenceLikelihood(Objective):
 
 
 class ReferenceDistance(Objective):
-    """The sum of the distances (m) from the reference's positions. It ignores the bounds."""
+    """The distances (m) from the reference's positions. It ignores the bounds."""
 
     needs_reference: ClassVar[bool] = True
 
@@ -185,5 +187,6 @@ def _known(value: Array, filler: Any, error: Callable[[Array], Array]) -> Array:
 def _where_known(trace: Trace, error: Array, covariance: Array) -> Residuals:
     assert trace.estimates is not None
     known = ~jnp.isnan(error[:, 0])
-    error, weight = jnp.where(known[:, None], error, 0.0), known * trace.estimates.weight
+    error = jnp.where(known[:, None], error, 0.0)
+    weight = _REFERENCE_WEIGHT * known * trace.estimates.weight
     return Residuals(trace.estimates.time, error, covariance, 3.0 * known, 1.0 * known, weight)

@@ -73,6 +73,16 @@ class Space:
             leaf[list(parameter.axes)] = parameter.moved(leaf[list(parameter.axes)], coordinate)
         return self.origin.replace(**tables)
 
+    def applied(self, x: np.ndarray, given: Settings) -> Settings:
+        """`given` with the values at `x`, and still one value wherever that serves all axes."""
+        moved = self.settings(x)
+        tables: dict[str, dict[str, Any]] = {}
+        for p in self.parameters:
+            leaf = p.leaf(moved)
+            single = p.leaf(given).ndim == 0 and np.ptp(leaf) == 0
+            tables.setdefault(p.table, {})[p.key] = leaf.flat[0] if single else leaf
+        return given.replace(**tables)
+
     def gradient(self, settings: Settings, slopes: Settings) -> np.ndarray:
         """By coordinate, from the `slopes` with respect to each leaf of `settings`."""
         by_axis = (p.leaf(slopes) * (p.unit or p.leaf(settings)) for p in self.parameters)

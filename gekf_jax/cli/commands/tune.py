@@ -8,7 +8,8 @@ from gekf_jax.checks import InputError
 from gekf_jax.cli import console, options
 
 if TYPE_CHECKING:
-    from gekf_jax.tuning.results import Assessment
+    from gekf_jax.navigation import Settings
+    from gekf_jax.tuning.results import Assessment, Tuning
 
 ObjectiveName = Literal[
     "outage-likelihood", "innovation-likelihood", "reference-likelihood", "reference-distance"
@@ -71,6 +72,7 @@ def command(
     folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
     logs = read_recording(imu, gnss, given, reference)
     console.warn(*logs.warnings)
+    console.note("The first fit for a set of sensors spends a minute or so on compiling.")
     with console.progress(f"Tuning on {len(logs.imu.time):,} samples") as report:
         result = tuning.tune(
             logs,
@@ -85,7 +87,7 @@ def command(
     console.warn(*result.warnings)
     warnings = [*logs.warnings, *result.warnings]
 
-    tuned = given.with_settings(result.settings)
+    tuned = given.with_settings(_rounded(result))
     text = dump_toml(tuned, "\n".join(["Written by gekf tune.", *result.warnings]))
     folder.write_text("config.toml", text)
     results = {
@@ -105,6 +107,23 @@ def command(
     folder.write_text("report.html", page)
     for table in (parameter_table(result), held_out_table(result)):
         console.table(table.header, table.rows)
+
+
+def _rounded(result: "Tuning") -> "Settings":
+    """The settings, with each fitted one to four digits in the unit that it will be written in."""
+    import numpy as np
+
+    from gekf_jax.logs.units import parse_unit
+    from gekf_jax.report.tune import unit_of
+
+    tables: dict[str, dict[str, Any]] = {}
+    for name, fitted in result.parameters.items():
+        if fitted.value != fitted.start:
+            (table, key, *_), factor = name.split("."), parse_unit(unit_of(name)).factor
+            scaled = getattr(getattr(result.settings, table), key) / factor
+            short = np.vectorize(lambda value: float(f"{value:.4g}"))(scaled)
+            tables.setdefault(table, {})[key] = short * factor
+    return result.settings.replace(**tables)
 
 
 def _summary(assessment: "Assessment") -> dict[str, Any]:
