@@ -14,7 +14,8 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.navigation import Settings, compare, navigate
 from gekf_jax.records import ImuLog
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import add_errors, scenario, true_motion
+from gekf_jax.simulation import add_errors, true_motion
+from gekf_jax.simulation.builtin import scenario
 
 # The drone rests for 10 s before it takes off. Its first level acceleration comes 14 s later still.
 SECONDS = 10.0 + 60.0

@@ -9,7 +9,8 @@ import numpy as np
 
 from gekf_jax.geometry import earth
 from gekf_jax.ins.dynamics import ImuSample, mean_between
-from gekf_jax.simulation import Scenario, add_errors, scenario, true_motion
+from gekf_jax.simulation import Scenario, add_errors, true_motion
+from gekf_jax.simulation.builtin import scenario
 
 
 class Logs(NamedTuple):

@@ -13,9 +13,12 @@ import numpy as np
 from gekf_jax.navigation import Settings
 from gekf_jax.records import Recording
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import GnssSpec, Scenario, scenario, simulate
+from gekf_jax.simulation import GnssSpec, Scenario
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec
-from gekf_jax.tuning import Tuning, tune
+from gekf_jax.tuning import tune
+from gekf_jax.tuning.results import Tuning
 
 IMU = ImuSpec.preset("consumer", gyro_noise=math.radians(2) / 60, accel_noise=0.01)
 LEVER_ARM, DELAY = (0.6, -0.48, -0.64), 0.11

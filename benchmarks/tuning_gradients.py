@@ -14,7 +14,9 @@ from gekf_jax.geometry import earth
 from gekf_jax.navigation import Settings
 from gekf_jax.records import GnssLog, Recording
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import GnssSpec, scenario, simulate
+from gekf_jax.simulation import GnssSpec
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec
 from gekf_jax.tuning import OutageLikelihood
 from gekf_jax.tuning.loss import Loss

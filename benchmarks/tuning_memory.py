@@ -13,7 +13,8 @@ import numpy as np
 from gekf_jax.navigation import Settings, prepare
 from gekf_jax.records import Recording
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import scenario, simulate
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.tuning import OutageLikelihood, tune
 from gekf_jax.tuning.parameters import Space, default_parameters
 from gekf_jax.tuning.problem import Problem

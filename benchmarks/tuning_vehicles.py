@@ -12,7 +12,9 @@ import numpy as np
 from gekf_jax.navigation import Settings, compare, navigate
 from gekf_jax.records import GnssLog, Recording
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import Fly, GnssSpec, Scenario, Steady, scenario, simulate
+from gekf_jax.simulation import Fly, GnssSpec, Scenario, Steady
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec
 from gekf_jax.tuning import tune
 

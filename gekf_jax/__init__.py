@@ -1,5 +1,8 @@
 """Differentiable inertial navigation in JAX. docs/api.md lists what is public."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.continuous import ContinuousEstimate, ContinuousGekf
 from gekf_jax.filtering.errors import ErrorDefinition, GeometricError, MultiplicativeError
@@ -15,10 +18,16 @@ from gekf_jax.ins.invariant import InvariantError
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo.replay import replay
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Recording, ScalarLog, Trajectory
 from gekf_jax.runtime import setup
-from gekf_jax.simulation import scenario, simulate
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec, StartSpec
+
+if TYPE_CHECKING:
+    from gekf_jax.audit import assert_jacobian, audit_jacobian
+    from gekf_jax.navigation import Settings, navigate
+    from gekf_jax.tuning import tune
 
 __version__ = "0.1.0"
 
@@ -42,16 +51,21 @@ __all__ = [
     "Measurement",
     "MultiplicativeError",
     "RandomWalk",
+    "Recording",
     "ScalarLog",
     "Schedule",
+    "Settings",
     "StartSpec",
     "State",
     "Status",
     "Trajectory",
+    "assert_jacobian",
+    "audit_jacobian",
     "error_dynamics",
     "ins_filter",
     "mean_between",
     "monte_carlo",
+    "navigate",
     "predict",
     "replay",
     "run",
@@ -60,5 +74,22 @@ __all__ = [
     "simulate",
     "smooth",
     "sweep",
+    "tune",
     "update",
 ]
+
+
+# These bring in SciPy and optax, which filtering alone does not need.
+_IMPORTED_ON_USE = {
+    "Settings": "navigation",
+    "navigate": "navigation",
+    "tune": "tuning",
+    "assert_jacobian": "audit",
+    "audit_jacobian": "audit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _IMPORTED_ON_USE:
+        raise AttributeError(f"module 'gekf_jax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gekf_jax.{_IMPORTED_ON_USE[name]}"), name)

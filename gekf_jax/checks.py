@@ -61,3 +61,8 @@ def require_positive_or_missing(name: str, value: Any) -> None:
     """A reading's standard deviation, where NaN means that there is no reading."""
     if not is_traced(value) and np.any(np.asarray(value) <= 0):
         raise InputError(f"{name} must be positive, but has the value {np.nanmin(value)}.")
+
+
+def require_unit_quaternion(name: str, value: Any) -> None:
+    if not is_traced(value) and not abs(np.linalg.norm(value) - 1) < 1e-3:
+        raise InputError(f"{name} must be a unit quaternion, but is {value}.")

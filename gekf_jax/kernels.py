@@ -50,13 +50,22 @@ ad.defbilinear(
 
 def once(array: Array) -> Array:
     """The same array, computed once. XLA would otherwise redo it for each use of each entry."""
-    return _fence(array) if isinstance(array, jax.core.Tracer) else array
+    return _fence.bind(array) if isinstance(array, jax.core.Tracer) else array
 
 
-@jax.jit
-def _fence(array: Array) -> Array:
-    # Asking for the layout that the array has anyway costs nothing, and fusions stop at it.
+def _ask_for_the_usual_layout(array: Array) -> Array:
     return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+
+
+# On the CPU, fusions stop at a layout constraint. It is applied only when the program is lowered:
+# under an eager vmap it would make arrays of an unusual layout, which JAX then misreads.
+_fence = Primitive("fusion_fence")
+_fence.def_impl(lambda array: array)
+_fence.def_abstract_eval(lambda array: array)
+mlir.register_lowering(_fence, lambda context, array: [array])
+mlir.register_lowering(_fence, mlir.lower_fun(_ask_for_the_usual_layout, False), platform="cpu")
+batching.defvectorized(_fence)
+ad.deflinear2(_fence, lambda cotangent, _: [once(cotangent)])
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def recordings():
     """The folder with the `drive` and `flight` recordings, which are not ours to distribute."""
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("GEKF_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the real recordings are not beside this checkout")
+        pytest.skip("the real recordings are not here: set GEKF_TEST_DATA to their folder")
     return folder

@@ -1,14 +1,6 @@
 """Check anyone's Jacobian against `jax.jacfwd` and finite differences, block by block."""
 
 from gekf_jax.audit.checks import assert_jacobian, audit_error_dynamics, audit_jacobian
-from gekf_jax.audit.results import Audit, BlockAudit
 from gekf_jax.audit.samples import sample_states
 
-__all__ = [
-    "Audit",
-    "BlockAudit",
-    "assert_jacobian",
-    "audit_error_dynamics",
-    "audit_jacobian",
-    "sample_states",
-]
+__all__ = ["assert_jacobian", "audit_error_dynamics", "audit_jacobian", "sample_states"]

@@ -107,15 +107,6 @@ class Projection(NamedTuple):
     whitened_cross: Float[Array, "m n"]
     log_determinant: Float[Array, ""]
 
-    @property
-    def inverse(self) -> Float[Array, "m m"]:
-        return product(self.whitener.T, self.whitener)
-
-    @property
-    def cross(self) -> Float[Array, "m n"]:
-        """H P."""
-        return product(self.covariance, product(self.whitener.T, self.whitened_cross))
-
     def whiten(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """The residual as independent components of unit variance. Their squares sum to the NIS."""
         return once(product(self.whitener, residual[:, None])[:, 0])

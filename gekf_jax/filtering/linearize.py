@@ -77,7 +77,8 @@ def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
             return error_rates(state, eqx.tree_at(lambda u: getattr(u, name), inputs, value), {})
 
         # The true input is the measured one minus its noise.
-        return -jax.jacfwd(of_input)(jnp.asarray(getattr(inputs, name)))
+        value = jnp.asarray(getattr(inputs, name), float)
+        return -jax.jacfwd(of_input)(value).reshape(-1, value.size)
 
     no_columns = jnp.zeros((sum(block.size for block in moving), 0))
     return Jacobians(

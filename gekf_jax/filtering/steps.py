@@ -100,7 +100,7 @@ def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[Stat
     rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
     return state.advance(rates, dt), gaussian.Drift(
         F=F,
-        noise_variance=dt * jnp.concatenate([jnp.zeros(0), *densities]) ** 2,
+        noise_variance=dt * jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, densities)]) ** 2,
         walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
         dt=dt,
         size=state.error_size,

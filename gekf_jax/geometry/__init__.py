@@ -16,11 +16,13 @@ from gekf_jax.geometry.earth import (
 )
 from gekf_jax.geometry.quaternion import (
     body_error,
+    body_vector_error,
     exp,
     inverse,
     log,
     multiply,
     reference_error,
+    reference_vector_error,
     to_body,
     to_matrix,
     to_reference,
@@ -29,6 +31,7 @@ from gekf_jax.geometry.vectors import skew
 
 __all__ = [
     "body_error",
+    "body_vector_error",
     "ecef_to_geodetic",
     "exp",
     "from_euler",
@@ -41,6 +44,7 @@ __all__ = [
     "multiply",
     "ned_to_geodetic",
     "reference_error",
+    "reference_vector_error",
     "skew",
     "to_body",
     "to_euler",

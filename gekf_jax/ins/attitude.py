@@ -103,8 +103,7 @@ def attitude_start(
     checks.require_float64("attitude", attitude)
     attitude = as_floats(attitude)
     checks.require_shape("attitude", attitude, (4,))
-    if not checks.is_traced(attitude) and not abs(np.linalg.norm(attitude) - 1) < 1e-3:
-        raise InputError(f"attitude must be a unit quaternion, but is {attitude}.")
+    checks.require_unit_quaternion("attitude", attitude)
     state = State().with_block("attitude", quaternion.normalize(attitude), "attitude")
     state = state.with_block("gyro_bias", jnp.zeros(3), "body")
     return Belief.from_sigmas(state, attitude=attitude_sigma, gyro_bias=gyro_bias_sigma)

@@ -13,7 +13,9 @@ from gekf_jax.geometry.vectors import Vector, cross
 from gekf_jax.ins.state import NavState
 
 
-class _AtAntenna(Measurement):
+class AtAntenna(Measurement):
+    """A sensor at `lever_arm` from the IMU, in body axes (m); None is no offset."""
+
     lever_arm: Float[Any, "3"] | None = eqx.field(default=None, converter=optional_floats)
 
     def __check_init__(self) -> None:
@@ -21,7 +23,7 @@ class _AtAntenna(Measurement):
             require_shape("lever_arm", self.lever_arm, (3,))
 
 
-class GnssPosition(_AtAntenna):
+class GnssPosition(AtAntenna):
     """Latitude, longitude (rad) and ellipsoidal height (m), with sigmas in metres north-east-down.
 
     `lever_arm` is the antenna minus the IMU, in body axes (m).
@@ -40,7 +42,7 @@ class GnssPosition(_AtAntenna):
         return state.replace(position=state.block("position").kind.add(state.position, offset))
 
 
-class GnssVelocity(_AtAntenna):
+class GnssVelocity(AtAntenna):
     """North, east and down (m/s). With a `lever_arm` (m), the context is the gyro's reading."""
 
     def expected(self, state: NavState, context: Any) -> Vector:

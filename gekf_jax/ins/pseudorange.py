@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gekf_jax.checks import InputError, optional_floats, require_shape
-from gekf_jax.filtering.models import Dynamics, Measurement
+from gekf_jax.checks import InputError, require_shape
+from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.geometry import earth, quaternion
+from gekf_jax.ins.gnss import AtAntenna
 from gekf_jax.ins.state import NavState
 from gekf_jax.specs import ClockSpec
 
@@ -38,19 +39,13 @@ def with_clock(
     return belief.with_block("clock_drift", drift, clock.drift_sigma)
 
 
-class Pseudorange(Measurement):
+class Pseudorange(AtAntenna):
     """The distance to each satellite plus the clock's bias (m). NaN marks an idle channel.
 
     The context is the satellites' positions (m), of shape (m, 3): where each was when it sent, in
     the ECEF axes of the time of reception. Readings are corrected for the satellites' clocks and
     the atmosphere. `lever_arm` is the antenna minus the IMU, in body axes (m).
     """
-
-    lever_arm: Float[Any, "3"] | None = eqx.field(default=None, converter=optional_floats)
-
-    def __check_init__(self) -> None:
-        if self.lever_arm is not None:
-            require_shape("lever_arm", self.lever_arm, (3,))
 
     def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
         if context is None:

@@ -187,8 +187,7 @@ def nav_state(
         checks.require_shape(name, checks.as_floats(value), (size,))
     geodetic, velocity, attitude = (checks.as_floats(value) for value, _ in given.values())
     require_latitude(frame, geodetic[0])
-    if not checks.is_traced(attitude) and not abs(np.linalg.norm(attitude) - 1) < 1e-3:
-        raise InputError(f"attitude must be a unit quaternion, but is {attitude}.")
+    checks.require_unit_quaternion("attitude", attitude)
     attitude = quaternion.normalize(attitude)
     state: NavState
     if frame == "ned":

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+import gekf_jax
 from gekf_jax.checks import InputError
 from gekf_jax.logs.output import atomic, to_json
 from gekf_jax.montecarlo.campaign import Campaign, Progress
@@ -79,6 +80,7 @@ class Checkpoint:
         self.folder.mkdir(exist_ok=True)
         header = {
             "format_version": FORMAT_VERSION,
+            "written_by": gekf_jax.__version__,
             "runs": [runs.start, runs.stop],
             "settings": self._settings,
         }

@@ -11,8 +11,10 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs import units
 from gekf_jax.logs.toml_file import Settings, dump_toml, load_toml, suggest
 from gekf_jax.logs.units import PerAxis, Quantity, Triple
-from gekf_jax.simulation import SCENARIO_NAMES, GnssSpec, ImuErrors, Scenario, Start
+from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, Start, builtin
+from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table
+from gekf_jax.simulation.segments import Segment
 from gekf_jax.specs import IMU_GRADES, ImuSpec, StartSpec
 
 _Velocity = Annotated[Triple, Quantity("m/s")]
@@ -156,7 +158,7 @@ class _File(_Table):
         """Fill in what the file leaves out from the built-in scenario that it names as `base`."""
         if not isinstance(document.get("base"), str):
             return document
-        merged = scenario_to_dict(simulation.scenario(document["base"]))
+        merged = scenario_to_dict(builtin.scenario(document["base"]))
         del merged["name"]
         if isinstance(document.get("imu"), dict) and "preset" in document["imu"]:
             merged |= {"imu": {"rate": merged["imu"]["rate"]}, "imu_errors": None}
@@ -183,7 +185,7 @@ class _File(_Table):
 def load_scenario(source: str | Path) -> Scenario:
     """A built-in scenario by name, or else the one in a TOML file. A `Path` is always a file."""
     if isinstance(source, str) and source in SCENARIO_NAMES:
-        return simulation.scenario(source)
+        return builtin.scenario(source)
     path = Path(source)
     if not path.suffix and not path.is_file():
         cure = suggest(str(source), SCENARIO_NAMES)
@@ -225,7 +227,7 @@ def _as_file(scenario: Scenario) -> _File:
     )
 
 
-def _segment_table(segment: simulation.Segment) -> dict[str, Any]:
+def _segment_table(segment: Segment) -> dict[str, Any]:
     """Its kind, and the values that are not the defaults."""
     defaults = {field.name: field.default for field in dataclasses.fields(segment)}
     changed = {name: value for name, value in vars(segment).items() if value != defaults[name]}

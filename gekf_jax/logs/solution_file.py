@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.logs.output import atomic
 from gekf_jax.logs.writers import Columns, axis_columns, position_columns
-from gekf_jax.navigation import Solution
 from gekf_jax.navigation.scoring import euler_angles
+from gekf_jax.navigation.solution import Solution
 from gekf_jax.records import Trajectory
 
 _ROWS_AT_ONCE = 50_000

@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -68,6 +69,8 @@ class Campaign:
             names = [filters] if isinstance(filters, str) else filters
             imu = per_axis(assumed.imu)
             filters = {n: ins_filter(n, frame, imu, gravity=assumed.gravity) for n in names}
+        elif assumed.gravity != scenario.gravity or not eqx.tree_equal(assumed.imu, scenario.imu):
+            raise InputError("Filters of your own keep their IMU and gravity: assume no others.")
         if not filters:
             raise InputError("Name at least one filter.")
         for name, filter in filters.items():

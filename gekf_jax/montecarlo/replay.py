@@ -79,6 +79,8 @@ def replay(
     )
     time = np.minimum(np.arange(1, count + 1) * line.stride, line.steps) / scenario.imu_rate
     status = Status(int(carry[1].status))
+    if status == Status.OK and not np.isfinite(scores.nees).all():
+        status = Status.NEGATIVE_VARIANCE  # as a campaign judges it
     return Replay(time, estimate, truth, error, sigma, own_error, own_sigma, scores.nees, status)
 
 

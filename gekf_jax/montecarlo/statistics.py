@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gekf_jax.filtering.state import Status
-from gekf_jax.metrics import Consistency
+from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.scoring import BLOCKS
 from gekf_jax.montecarlo.tally import Tally, pairs
 

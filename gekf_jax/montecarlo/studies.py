@@ -12,6 +12,15 @@ from gekf_jax.montecarlo.campaign import Campaign, Filters, Progress, require_co
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.montecarlo.timeline import Timeline, motion_of
 from gekf_jax.simulation import Scenario
+from gekf_jax.specs import StartSpec
+
+# The keys of a scenario's file that are elsewhere in a `Scenario`.
+_FIELDS = {
+    "imu.rate": "imu_rate",
+    "vehicle.kind": "vehicle",
+    "start.attitude_error": "attitude_error",
+}
+_FIELDS |= {f"start.{name}": f"start_sigma.{name}" for name in vars(StartSpec())}
 
 
 def monte_carlo(
@@ -33,7 +42,8 @@ def monte_carlo(
 
     Args:
         scenario: the truth and its sensors.
-        filters: a name as for `ins_filter`, several names, or filters of your own by name.
+        filters: a name as for `ins_filter`, several names, or filters of your own by name, which
+            keep their own IMU model and gravity.
         frame: "ecef" or "ned".
         runs: how many. Memory does not grow with it.
         seed: with a run's index, it decides the run's noise.
@@ -64,8 +74,8 @@ def sweep(
     One compilation serves all noise levels and sigmas.
 
     Args:
-        grid: values for each setting, named by its path in the scenario. "imu.gyro_noise" changes
-            the sensor and the filters alike; "assumed.imu.gyro_noise" only what they believe.
+        grid: values for each setting, named as in a scenario's file. "imu.gyro_noise" changes
+            the sensor and the named filters alike; "assumed.imu.gyro_noise" only what they believe.
 
     Returns:
         The results, by the tuple of values in the grid's order.
@@ -106,7 +116,7 @@ def _complete(
 
 
 def _changed(settings: Any, path: str, value: Any) -> Any:
-    name, _, rest = path.partition(".")
+    name, _, rest = _FIELDS.get(path, path).partition(".")
     names = (
         [f.name for f in dataclasses.fields(settings)] if dataclasses.is_dataclass(settings) else []
     )

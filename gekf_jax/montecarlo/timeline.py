@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.montecarlo.trial import Window
-from gekf_jax.simulation import Scenario, TruthWindow, truth_windows
+from gekf_jax.simulation import Scenario
+from gekf_jax.simulation.truth import TruthWindow, truth_windows
 
 _MOST_POINTS = 180
 _LONGEST_COVARIANCE_STEP = 0.1

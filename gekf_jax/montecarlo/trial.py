@@ -20,13 +20,8 @@ from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import InertialFilter, prior
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state
 from gekf_jax.kernels import once
-from gekf_jax.simulation import (
-    ImuErrors,
-    Scenario,
-    draw_imu_errors,
-    measure_imu,
-    measure_position,
-)
+from gekf_jax.simulation import ImuErrors, Scenario
+from gekf_jax.simulation.sensors import draw_imu_errors, measure_imu, measure_position
 from gekf_jax.specs import ImuSpec, StartSpec
 
 

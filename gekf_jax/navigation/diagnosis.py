@@ -49,7 +49,7 @@ def diagnose(
     for step, status in failures.items():
         yield (
             f"The filter failed {log.time[step]:.1f} s into the log, and the rows from there are "
-            f"empty, because {_FAILURES[status]}."
+            f"empty, because {_FAILURES[status]}. The rows that led up to it cannot be smoothed."
         )
     yield from _about_holes(log, stretches)
     yield from _about_start(log, stretches, settings)

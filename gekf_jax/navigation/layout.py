@@ -164,7 +164,7 @@ def _lay_out(
     """`stamped` holds, by sensor, its stamps, values and stated sigmas (or None)."""
     grid = _bridge_holes(imu)
     stamped = dict(stamped)
-    ticks = grid[_nearest(grid, blocks.end)]
+    ticks = grid[nearest(grid, blocks.end)]
     if settings.standstill.detect:
         rest, scatter = (np.pad(x, ((0, 0), (3, 0))) for x in (blocks.gyro, blocks.gyro_scatter))
         # A log that begins at rest has no velocity from its first sample on.
@@ -179,7 +179,7 @@ def _lay_out(
     readings, ends = {}, {}
     for name, (stamp, value, sigma) in stamped.items():
         taken = stamp - settings.delays.get(name, 0.0)
-        near = grid[_nearest(grid, taken)]
+        near = grid[nearest(grid, taken)]
         end = np.where(np.abs(taken - near) <= _NEAR, near, taken)
         before = np.clip(np.searchsorted(grid, end) - 1, 0, len(grid) - 2)
         bridged = (grid[before + 1] - grid[before] <= LONGEST_HOLE) | (end == near)
@@ -194,6 +194,8 @@ def _lay_out(
             stamp[rows], stamp[rows] - end, value[rows], sigma[rows], around, due
         )
         ends[name] = end
+    if not len(ends["gnss_position"]):
+        raise InputError(f"Every fix falls in a hole of over {LONGEST_HOLE:g} s in the IMU's log.")
     time = np.unique(np.concatenate([grid, *ends.values()]))
     steps = {name: np.searchsorted(time, end) for name, end in ends.items()}
     samples = np.searchsorted(time, imu.time)
@@ -215,7 +217,8 @@ def withheld(gnss: GnssLog, outages: Sequence[Outage]) -> np.ndarray:
     return np.array(masks, bool).reshape(len(masks), len(since))
 
 
-def _nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
+def nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The index of the grid's point that is nearest to each time."""
     after = np.clip(np.searchsorted(grid, time), 1, len(grid) - 1)
     return after - (time - grid[after - 1] < grid[after] - time)
 

@@ -15,7 +15,7 @@ from gekf_jax.records import GnssLog, Trajectory
 
 
 class Comparison(NamedTuple):
-    """The solution minus a reference at the reference's times (s), with the solution's 1σ there.
+    """A reference minus the solution at the reference's times (s), with the solution's 1σ there.
 
     Both hold "position" (m) and, if the reference has them, "velocity" (m/s), each north, east and
     down, and "attitude": roll, pitch and yaw (rad).
@@ -33,14 +33,14 @@ def compare(solution: Solution, reference: Trajectory) -> Comparison:
         raise InputError("The reference has no row within the solution: check its time base.")
     time = reference.time[rows]
     between = _Between(solution, time)
-    error = {"position": between.offset_from(reference.geodetic[rows])}
+    error = {"position": -between.offset_from(reference.geodetic[rows])}
     if reference.velocity is not None:
-        error["velocity"] = between.mix(solution.trajectory.velocity) - reference.velocity[rows]
+        error["velocity"] = reference.velocity[rows] - between.mix(solution.trajectory.velocity)
     if reference.attitude is not None:
         known = np.isfinite(reference.attitude[rows]).all(axis=1)
         error["attitude"] = np.full((len(rows), 3), np.nan)
         theirs = Rotation.from_quat(reference.attitude[rows][known])
-        difference = euler_angles(between.attitude()[known]) - euler_angles(theirs)
+        difference = euler_angles(theirs) - euler_angles(between.attitude()[known])
         error["attitude"][known] = (difference + np.pi) % (2 * np.pi) - np.pi
     return Comparison(time, error, {name: between.mix(solution.sigma[name]) for name in error})
 

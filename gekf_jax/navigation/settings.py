@@ -12,7 +12,7 @@ from jaxtyping import Float
 from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats, optional_floats
 from gekf_jax.filtering.gate import Gate
-from gekf_jax.specs import STANDARD_GRAVITY, ImuSpec, PerAxis, StartSpec
+from gekf_jax.specs import STANDARD_GRAVITY, ImuSpec, PerAxis
 
 _DEGREE = math.pi / 180
 Number = Float[Any, ""]
@@ -84,10 +84,6 @@ class StartSettings(_Table):
     )
     position_sigma: PerAxis = _leaf(10.0, "non-negative", per_axis=True)
     velocity_sigma: PerAxis = _leaf(1.0, "non-negative", per_axis=True)
-
-    @property
-    def sigma(self) -> StartSpec:
-        return StartSpec(self.attitude_sigma, self.position_sigma, self.velocity_sigma)
 
 
 class VehicleSettings(_Table):

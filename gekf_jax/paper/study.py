@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from gekf_jax.montecarlo.replay import Replay, replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
 from gekf_jax.runtime import available_cores
-from gekf_jax.simulation import scenario
+from gekf_jax.simulation.builtin import scenario
 
 PAPER_FILTERS = ("gekf", "mekf")
 ALL_FILTERS = ("gekf", "mekf", "mekf-reset", "invariant")
@@ -47,7 +48,19 @@ def paper_study(
         for name in ("paper", "paper-misaligned")
     )
     sigmas = [math.radians(angle) / math.sqrt(3) for angle in START_ERRORS_DEG]
-    many = partial(monte_carlo, frame="ned", runs=runs, seed=seed)
+    abandoned = threading.Event()
+
+    def stop_if_abandoned(done: float, total: float) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    options: dict[str, Any] = {
+        "frame": "ned",
+        "runs": runs,
+        "seed": seed,
+        "progress": stop_if_abandoned,
+    }
+    many = partial(monte_carlo, **options)
     setups = {2: (paper, "ecef"), 3: (paper, "ned"), 4: (misaligned, "ned")}
     jobs: dict[Any, Callable[[], Any]] = {
         "misaligned": partial(many, misaligned, PAPER_FILTERS),
@@ -60,16 +73,17 @@ def paper_study(
         "convergence": partial(
             sweep,
             dataclasses.replace(paper, duration=duration / 3),
-            {"start_sigma.attitude_sigma": sigmas},
+            {"start.attitude_sigma": sigmas},
             ALL_FILTERS,
-            frame="ned",
-            runs=runs,
-            seed=seed,
+            **options,
         ),
         "ned": partial(many, paper, PAPER_FILTERS),
         "figure_4": partial(many, misaligned, PAPER_FILTERS, stated=True),
     }
-    done = _run_all(jobs, progress)
+    try:
+        done = _run_all(jobs, progress)
+    finally:
+        abandoned.set()  # or an interrupt would wait for the studies under way
     return PaperStudy(
         figures={n: {name: done[n, name] for name in PAPER_FILTERS} for n in setups},
         nominal={frame: done[frame] for frame in ("ecef", "ned")},

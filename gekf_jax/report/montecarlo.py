@@ -3,7 +3,7 @@
 import numpy as np
 
 from gekf_jax.filtering.state import Status
-from gekf_jax.metrics import Consistency
+from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.report import montecarlo_figures as figures

@@ -6,7 +6,7 @@ import numpy as np
 
 from gekf_jax.geometry.conversions import to_euler
 from gekf_jax.logs.writers import Columns, axis_columns
-from gekf_jax.metrics import Consistency
+from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
 from gekf_jax.report.blocks import DISPLAYS, physical_axes
@@ -36,7 +36,9 @@ def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
         "failed_runs": stats.failed_runs,
         "nees": _final(stats.nees),
         "physical_nees": _final(stats.physical_nees),
-        "nis_per_dof": _final(stats.nis),
+        "nis_per_dof": _final(
+            stats.nis, np.flatnonzero(np.isfinite(stats.nis.mean)).max(initial=0)
+        ),
         "blocks": {
             name: {
                 "final_rms": block.rms[-1],
@@ -50,13 +52,13 @@ def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
     }
 
 
-def _final(test: Consistency) -> dict[str, Any]:
-    dof = float(test.dof[-1])
+def _final(test: Consistency, row: int = -1) -> dict[str, Any]:
+    dof = float(test.dof[row])
     return {
-        "final_mean": test.mean[-1],
+        "final_mean": test.mean[row],
         "dof": int(dof) if dof.is_integer() else dof,
-        "lower": test.lower[-1],
-        "upper": test.upper[-1],
+        "lower": test.lower[row],
+        "upper": test.upper[row],
     }
 
 

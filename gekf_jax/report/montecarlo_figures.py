@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gekf_jax.metrics import Consistency
+from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import Estimate, MonteCarloResult
 from gekf_jax.report import style
@@ -37,9 +37,12 @@ def _finish(figure: Figure, grid: np.ndarray, handles: Sequence = ()) -> Figure:
 def draw_test(axes: Axes, time: np.ndarray, tests: dict[str, Consistency]) -> None:
     """Each filter's mean, over the band in which it should lie."""
     first = next(iter(tests.values()))
-    axes.fill_between(time, first.lower, first.upper, color="#D5D5D5", lw=0, label="99% bounds")
+    # There is no NIS where there was no fix, and a lone point between gaps would not be drawn.
+    rows = np.isfinite([test.mean for test in tests.values()]).any(axis=0)
+    time, lower, upper = time[rows], first.lower[rows], first.upper[rows]
+    axes.fill_between(time, lower, upper, color="#D5D5D5", lw=0, label="99% bounds")
     for index, (name, test) in enumerate(tests.items()):
-        axes.plot(time, test.mean, label=label(name), **line_style(name, index, len(tests)))
+        axes.plot(time, test.mean[rows], label=label(name), **line_style(name, index, len(tests)))
     values = np.array([test.mean for test in tests.values()])
     if np.nanmax(values, initial=0) > 10 * np.nanmax(first.upper, initial=1e-9):
         axes.set_yscale("log")

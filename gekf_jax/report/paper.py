@@ -39,6 +39,10 @@ def render(study: PaperStudy, claims: Sequence[Claim], seed: int) -> str:
     conclusion = f"{len(testable) - len(failed)} of the {len(testable)} testable claims hold."
     if failed:
         conclusion += f" These do not: {'; '.join(failed)}."
+    if study.misaligned.runs < 128 or study.misaligned.time[-1] < 1800:
+        conclusion += (
+            " This study is a reduced one: a claim may fail only for want of runs or time."
+        )
     method = (
         f"Within 3σ means at least {rules.LEAST_COVERAGE:.0%} of all runs' errors; converging, "
         f"that the RMS error falls below {rules.CONVERGED_SHARE:.0%} of its first value. A "

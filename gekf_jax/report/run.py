@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gekf_jax.navigation import Comparison, Solution
 from gekf_jax.navigation.diagnosis import AID_LABELS
+from gekf_jax.navigation.scoring import Comparison
+from gekf_jax.navigation.solution import Solution
 from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Chart, Code, Section, Table, Verdict, render_page
@@ -98,7 +99,7 @@ def _reference(solution: Solution, errors: Comparison) -> Section:
             )
     chart = Chart(
         figures.reference_errors(errors, solution.trajectory.time[0]),
-        "The solution minus the reference, in the filter's 3σ band. Peaks may leave the scale.",
+        "The reference minus the solution, in the filter's 3σ band. Peaks may leave the scale.",
     )
     table = Table(("Error", "RMS", "Largest", "Within 3σ"), rows, "The reference counts as exact.")
     return Section("Against the reference", [table, chart])

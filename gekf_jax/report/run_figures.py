@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
-from gekf_jax.navigation import Comparison, Solution
 from gekf_jax.navigation.diagnosis import AID_LABELS
 from gekf_jax.navigation.fixes import offsets
 from gekf_jax.navigation.layout import withheld
-from gekf_jax.navigation.scoring import euler_angles
+from gekf_jax.navigation.scoring import Comparison, euler_angles
+from gekf_jax.navigation.solution import Solution
 from gekf_jax.records import GnssLog
 from gekf_jax.report.run_summary import QUANTITIES
 from gekf_jax.report.style import BLUE, GREY, ORANGE, PALETTE, VERMILION, envelope_rows, new_figure

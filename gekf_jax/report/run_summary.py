@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gekf_jax.navigation import AidHistory, Comparison, Solution
+from gekf_jax.navigation.scoring import Comparison
+from gekf_jax.navigation.solution import AidHistory, Solution
 
 # By quantity: its unit in reports, that unit's size in SI, and its components.
 QUANTITIES = {

@@ -17,7 +17,8 @@ from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import ins_filter, prior
 from gekf_jax.ins.state import nav_state, require_latitude
-from gekf_jax.simulation import Scenario, TruthWindow, truth_windows
+from gekf_jax.simulation import Scenario
+from gekf_jax.simulation.truth import TruthWindow, truth_windows
 from gekf_jax.specs import ImuSpec, StartSpec
 
 _WINDOW = 1000

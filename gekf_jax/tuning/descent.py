@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import optax
 
+from gekf_jax.navigation.chunks import CHUNK
 from gekf_jax.tuning.loss import Loss, Point
-from gekf_jax.tuning.tape import CHUNK
 
 Record = Callable[[Point], None]
 

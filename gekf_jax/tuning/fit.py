@@ -16,7 +16,7 @@ from gekf_jax.navigation import Settings
 from gekf_jax.records import Recording
 from gekf_jax.tuning import descent
 from gekf_jax.tuning.loss import Curvature, Point
-from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood
+from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood, ReferenceLikelihood
 from gekf_jax.tuning.parameters import Space, default_parameters
 from gekf_jax.tuning.problem import Problem
 from gekf_jax.tuning.programs import Method
@@ -53,7 +53,8 @@ def tune(
         parameters: names such as "imu.gyro_noise" (one factor for all axes), "imu.gyro_noise.z" or
             "imu.gyro_noise.each". By default the noise, delays and lever arm of every sensor.
         objective: what to minimise: one of the objectives, a JAX function from a `Trace` to a
-            number, or a list to add up. `OutageLikelihood()` by default.
+            number, or a list to add up. By default `OutageLikelihood()`, plus
+            `ReferenceLikelihood()` if every recording has a reference.
         optimizer: "lbfgs", or "adam" for steps on short windows of many or long logs.
         filter: as in `navigate`.
         frame: as in `navigate`.
@@ -70,7 +71,9 @@ def tune(
     if parameters is None:
         parameters = default_parameters([lay_out(r, settings, imu_rate) for r in recordings])
     space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
-    objective = OutageLikelihood() if objective is None else objective
+    if objective is None:
+        referenced = all(recording.reference is not None for recording in recordings)
+        objective = [OutageLikelihood(), *[ReferenceLikelihood()] * referenced]
     objectives = objective if isinstance(objective, Sequence) else [objective]
     problem = Problem(recordings, objectives, space, Method(filter, frame), imu_rate)
     report = progress or (lambda done, total: None)

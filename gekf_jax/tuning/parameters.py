@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.navigation import PreparedLog, Settings
+from gekf_jax.navigation import Settings
+from gekf_jax.navigation.layout import PreparedLog
 
 # The 1σ of the prior on every coordinate: a factor of 30, 1.7 m, 0.34 s or 19°.
 PRIOR_SIGMA = math.log(30)

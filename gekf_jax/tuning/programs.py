@@ -21,8 +21,10 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, begin, step
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import transition
-from gekf_jax.navigation import Alignment, PreparedLog, Settings, Steps
-from gekf_jax.navigation.model import assemble
+from gekf_jax.navigation import Settings
+from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.model import Alignment, assemble
+from gekf_jax.navigation.steps import Steps
 
 # These aids are assumptions, not readings. Their likelihood would reward believing them blindly.
 ASSUMED_AIDS = ("standstill", "no_slip")

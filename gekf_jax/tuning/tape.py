@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gekf_jax.filtering.run import Result
-from gekf_jax.navigation import Alignment, Settings, Steps
+from gekf_jax.navigation import Settings
+from gekf_jax.navigation.chunks import CHUNK
+from gekf_jax.navigation.model import Alignment
+from gekf_jax.navigation.steps import Steps
 from gekf_jax.tuning import programs
 from gekf_jax.tuning.programs import Carried, Method
-
-CHUNK = 1024
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,13 +10,16 @@ import jax
 import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.navigation import PreparedLog, Settings, Stretch, align, prepare
+from gekf_jax.navigation import Settings, align, prepare
+from gekf_jax.navigation.alignment import Stretch
+from gekf_jax.navigation.chunks import CHUNK, spans
+from gekf_jax.navigation.layout import PreparedLog, nearest
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.records import ImuLog, Recording, Trajectory
 from gekf_jax.tuning import objectives
 from gekf_jax.tuning.objectives import AnyObjective, Estimates, Residuals, Trace
 from gekf_jax.tuning.programs import ASSUMED_AIDS, Method, one_action_each
-from gekf_jax.tuning.tape import CHUNK, Tape
+from gekf_jax.tuning.tape import Tape
 
 # Each log is cut into this many parts of equal length, and every fifth is held out.
 _PARTS, _HELD_OUT_EVERY = 20, 5
@@ -33,7 +36,7 @@ def lay_out(recording: Recording, settings: Settings, rate: float | None) -> Pre
     time = imu.time
     if recording.reference is not None:
         wanted = _reference(recording.reference, log).time
-        time = np.union1d(time, wanted[np.abs(time[_nearest(time, wanted)] - wanted) > _SAME_TIME])
+        time = np.union1d(time, wanted[np.abs(time[nearest(time, wanted)] - wanted) > _SAME_TIME])
     if np.array_equal(time, log.imu.time):
         return log
     values = imu.at(time)
@@ -115,7 +118,7 @@ def make_tracks(
     needed = {"gnss_position"}
     if not isinstance(objective, objectives.Objective) or objective.needs_reference:
         path = None if reference is None else _reference(reference, log)
-        time = log.time[_nearest(log.time, np.arange(0.0, end) if path is None else path.time)]
+        time = log.time[nearest(log.time, np.arange(0.0, end) if path is None else path.time)]
         steps = np.searchsorted(seen.time, time, "right") - 1
         marks["estimate"] = mark(steps, time)._replace(reference=path)
         needed.add("estimate")
@@ -123,8 +126,8 @@ def make_tracks(
         first = int(np.searchsorted(seen.time, log.time[stretch.first]))
         stop = int(np.searchsorted(seen.time, log.time[stretch.stop - 1], "right"))
         chunks: list[Any] = [
-            functools.partial(seen.steps, at, min(at + CHUNK, stop), size=CHUNK, fresh=at == first)
-            for at in range(first, stop, CHUNK)
+            functools.partial(seen.steps, at, end, size=CHUNK, fresh=at == first)
+            for at, end in spans(first, stop)
         ]
         if len(log) <= _MOST_STEPS_KEPT:
             chunks = [functools.cache(chunk) for chunk in chunks]
@@ -174,7 +177,3 @@ def _reference(reference: Trajectory, log: PreparedLog) -> Trajectory:
 
 def _take(table: Any, rows: np.ndarray) -> Any:
     return jax.tree.map(lambda column: column[rows], table)
-
-
-def _nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
-    return np.searchsorted((grid[1:] + grid[:-1]) / 2, time)

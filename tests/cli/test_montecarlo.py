@@ -73,6 +73,7 @@ def test_it_writes_the_promised_files_and_keys(alone):
 
 def test_the_worst_run_can_be_replayed(arguments, alone, tmp_path):
     worst = json.loads((alone / "summary.json").read_text())["filters"]["gekf"]["worst"][0]
+    assert main([*arguments, "--replay", "0", "--out", str(alone)]) == 2
     assert main([*arguments, "--replay", str(worst["run"]), "--out", str(tmp_path)]) == 0
     rows = np.genfromtxt(tmp_path / "replay.csv", delimiter=",", names=True)
     assert len(rows) == 135

@@ -39,3 +39,14 @@ def test_the_attitude_step_is_as_exact_as_it_claims(angle, tolerance):
     moved = Attitude().advance(jnp.asarray(start.as_quat()), jnp.asarray(turn))
     gap = Rotation.from_quat(np.array(moved)) * (start * Rotation.from_rotvec(turn)).inv()
     assert gap.magnitude() < tolerance
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_once_changes_nothing_under_an_eager_or_a_compiled_vmap(axis):
+    def twice_transposed(matrix):
+        return kernels.once(2 * matrix).T
+
+    batch, mapped = jnp.arange(24.0).reshape(2, 3, 4), jax.vmap(twice_transposed, axis)
+    expected = 2 * np.moveaxis(np.asarray(batch), axis, 0).transpose(0, 2, 1)
+    np.testing.assert_array_equal(mapped(batch), expected)
+    np.testing.assert_array_equal(jax.jit(mapped)(batch), expected)

@@ -86,6 +86,20 @@ def test_an_added_block_wanders(spring):
     assert end.sigma["drift"] ** 2 == pytest.approx(0.3**2 + 0.5**2 * 2.0)
 
 
+def test_an_input_may_be_a_scalar(spring):
+    class Wheel(Dynamics):
+        def rates(self, state, inputs):
+            return {"x": inputs.force * jnp.array([1.0, 2.0])}
+
+        def input_noise(self, inputs):
+            return {"force": 0.5}
+
+    problem = spring(40)
+    schedule = Schedule(problem.dt, type(problem.inputs)(np.ones(40)))
+    end = run(Filter(Wheel(), MultiplicativeError()), problem.start, schedule).belief
+    np.testing.assert_allclose(end.sigma["x"] ** 2, 2.0**2 + 2.0 * np.array([0.5, 1.0]) ** 2)
+
+
 BAD_CALLS = {
     "one row for each of the 40 steps": lambda p: run(p.filter, p.start, p.schedule(p.values[1:])),
     r"reading of Place must have shape \(2,\)": lambda p: run(

@@ -15,7 +15,8 @@ from gekf_jax.ins.attitude import (
     attitude_filter,
     attitude_start,
 )
-from gekf_jax.metrics import Consistency, nees
+from gekf_jax.metrics import nees
+from gekf_jax.metrics.consistency import Consistency
 
 RUNS, STEPS, DT = 500, 200, 0.5
 NOISE, WALK, ATTITUDE_SIGMA, BIAS_SIGMA, SENSOR_SIGMA = 1e-4, 1e-5, 0.02, 1e-3, 2e-3

@@ -17,8 +17,10 @@ from gekf_jax.ins.gnss import GnssPosition
 from gekf_jax.ins.presets import ins_filter, prior
 from gekf_jax.ins.pseudorange import ClockDynamics, Pseudorange, with_clock
 from gekf_jax.ins.state import IMU_BLOCKS, nav_state
-from gekf_jax.metrics import Consistency, nees
-from gekf_jax.simulation import add_errors, scenario, true_motion
+from gekf_jax.metrics import nees
+from gekf_jax.metrics.consistency import Consistency
+from gekf_jax.simulation import add_errors, true_motion
+from gekf_jax.simulation.builtin import scenario
 from gekf_jax.simulation.constellation import simulate_pseudoranges
 from gekf_jax.specs import StartSpec
 

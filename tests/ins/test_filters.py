@@ -19,7 +19,8 @@ from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import nav_state
-from gekf_jax.simulation import scenario, simulate
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec, StartSpec
 
 SPEC = ImuSpec.preset("consumer")

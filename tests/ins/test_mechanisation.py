@@ -16,7 +16,8 @@ from gekf_jax.geometry.conversions import from_euler
 from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.records import ImuLog, Trajectory
-from gekf_jax.simulation import Start, Steady, scenario, true_motion
+from gekf_jax.simulation import Start, Steady, true_motion
+from gekf_jax.simulation.builtin import scenario
 from gekf_jax.specs import ImuSpec, StartSpec
 
 SPEC = ImuSpec.preset("tactical")

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gekf_jax.metrics import Consistency, chi_square_bounds, nees
+from gekf_jax.metrics import chi_square_bounds, nees
+from gekf_jax.metrics.consistency import Consistency
 
 
 def test_nees_does_not_depend_on_units():

@@ -15,7 +15,7 @@ from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.replay import replay
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.simulation import scenario
+from gekf_jax.simulation.builtin import scenario
 
 # 135 steps: the last window is a partial one.
 SHORT = replace(scenario("paper-misaligned"), duration=13.5)
@@ -117,6 +117,9 @@ BAD_CALLS = {
     "Expected a Scenario": lambda: monte_carlo("car"),
     "at least one filter": lambda: monte_carlo(SHORT, []),
     "mine works in ned": lambda: monte_carlo(SHORT, {"mine": ins_filter("gekf", "ned", SHORT.imu)}),
+    "keep their IMU": lambda: sweep(
+        SHORT, {"assumed.imu.gyro_noise": [1]}, {"mine": ins_filter("gekf", "ecef", SHORT.imu)}
+    ),
     "no setting 'gyro_nois'": lambda: sweep(SHORT, {"imu.gyro_nois": [1]}),
     "use the ECEF frame": lambda: monte_carlo(
         replace(SHORT, start=replace(SHORT.start, latitude=np.radians(89.99))), frame="ned"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.simulation import scenario
+from gekf_jax.simulation.builtin import scenario
 
 
 @pytest.mark.parametrize("frame", ["ecef", "ned"])

@@ -14,7 +14,7 @@ from gekf_jax.ins.gnss import GnssPosition
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.campaign import Campaign
-from gekf_jax.simulation import scenario
+from gekf_jax.simulation.builtin import scenario
 from gekf_jax.specs import ImuSpec
 
 

@@ -170,7 +170,7 @@ def test_reference_angles_wrap_and_ignore_the_quaternion_sign(road):
     errors = [
         compare(south, path).error["attitude"] for path in (facing(-179.9), facing(179.9, -1))
     ]
-    np.testing.assert_allclose(np.degrees(errors[0][:, 2]), -0.2)
+    np.testing.assert_allclose(np.degrees(errors[0][:, 2]), 0.2)
     np.testing.assert_allclose(errors[1], 0, atol=1e-12)
 
 
@@ -199,7 +199,7 @@ def test_a_receiver_that_claims_millimetres_then_shifts(make_logs, smooth):
     clean, _ = logs.run(smooth=smooth)
     solution, errors = logs.moved(logs.gnss.time > 30, north=0.5).run(smooth=smooth)
     assert warned(solution, "followed them again: 1 time")
-    np.testing.assert_allclose(errors.error["position"][errors.time > 33, 0], 0.5, atol=0.02)
+    np.testing.assert_allclose(errors.error["position"][errors.time > 33, 0], -0.5, atol=0.02)
     turned = compare(solution, clean.trajectory)
     assert np.abs(turned.error["attitude"] / turned.sigma["attitude"]).max() < 2
     for name in ("gyro_bias", "accel_bias"):

@@ -5,7 +5,8 @@ from math import radians
 import numpy as np
 import pytest
 
-from gekf_jax.simulation import Drive, Fly, Steady, scenario
+from gekf_jax.simulation import Drive, Fly, Steady
+from gekf_jax.simulation.builtin import scenario
 
 TOWN = (
     Drive(8, speed=6),

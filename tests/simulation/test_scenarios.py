@@ -5,17 +5,9 @@ import numpy as np
 import pytest
 
 from gekf_jax.checks import InputError
-from gekf_jax.simulation import (
-    Drive,
-    Fly,
-    GnssSpec,
-    ImuErrors,
-    Start,
-    Steady,
-    scenario,
-    simulate,
-    true_motion,
-)
+from gekf_jax.simulation import Drive, Fly, GnssSpec, ImuErrors, Start, Steady, true_motion
+from gekf_jax.simulation.builtin import scenario
+from gekf_jax.simulation.runs import simulate
 
 CAR = scenario("car")
 

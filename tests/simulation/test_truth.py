@@ -13,18 +13,10 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.checks import InputError
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.gravity import NormalGravity
-from gekf_jax.simulation import (
-    Drive,
-    Fly,
-    GnssSpec,
-    Scenario,
-    Start,
-    Steady,
-    scenario,
-    true_motion,
-    truth_windows,
-)
+from gekf_jax.simulation import Drive, Fly, GnssSpec, Scenario, Start, Steady, true_motion
+from gekf_jax.simulation.builtin import scenario
 from gekf_jax.simulation.course import Course, Progress, follow
+from gekf_jax.simulation.truth import truth_windows
 from gekf_jax.specs import ImuSpec
 
 WGS84 = pymap3d.Ellipsoid.from_name("wgs84")

@@ -3,7 +3,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from gekf_jax.simulation import GnssSpec, Steady, scenario
+from gekf_jax.simulation import GnssSpec, Steady
+from gekf_jax.simulation.builtin import scenario
 from gekf_jax.specs import ImuSpec, StartSpec
 from gekf_jax.tuning import error_budget
 

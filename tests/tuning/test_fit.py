@@ -44,6 +44,7 @@ def log():
 @pytest.fixture(scope="module")
 def fits(log):
     names = [*TRUTH, "imu.gyro_bias_walk"]
+    log = Recording(log.imu, log.gnss)
     return [tune(log, wrong_by(f, Settings(logs.IMU)), parameters=names) for f in (30, 1 / 30)]
 
 

@@ -4,8 +4,8 @@ import scipy.stats
 
 from gekf_jax.checks import InputError
 from gekf_jax.navigation import Settings
-from gekf_jax.tuning import InnovationLikelihood, OutageLikelihood, Trace
-from gekf_jax.tuning.objectives import Residuals
+from gekf_jax.tuning import InnovationLikelihood, OutageLikelihood
+from gekf_jax.tuning.objectives import Residuals, Trace
 from gekf_jax.tuning.parameters import Space
 
 

@@ -71,6 +71,8 @@ def command(
     if replay_run is not None:
         if len(names) > 1:
             raise InputError("--replay takes one --filter.")
+        if folder.path("statistics.csv").exists():
+            raise InputError(f"--replay would replace the study in {out}. Choose another --out.")
         with console.progress(f"Replaying run {replay_run}"):
             one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, assumed=belief)
         _write_replay(folder, one, settings | {"run": replay_run}, seed)

@@ -25,7 +25,7 @@ def command(
     from gekf_jax.paper.claims import judge_claims
     from gekf_jax.paper.study import paper_study
     from gekf_jax.report import paper as report
-    from gekf_jax.simulation import scenario
+    from gekf_jax.simulation.builtin import scenario
 
     folder = OutputFolder(out)
     cluster.use_cores(cores)

@@ -55,20 +55,22 @@ def command(
             logs.imu,
             logs.gnss,
             settings,
-            odometer=logs.aids.get("odometer"),
-            barometer=logs.aids.get("barometer"),
-            heading=logs.aids.get("heading"),
+            **logs.aids,
             filter=filter,
             frame=frame,
             smooth=smooth,
             outages=outages,
             progress=report,
         )
-    console.warn(*solution.warnings)
-    solution = dataclasses.replace(solution, warnings=logs.warnings + solution.warnings)
+    warnings = solution.warnings
+    try:
+        errors = compare(solution, logs.reference) if logs.reference else None
+    except InputError:  # the files overlap, or they would have been refused
+        errors, warnings = None, (*warnings, "The solution is empty wherever the reference is not.")
+    console.warn(*warnings)
+    solution = dataclasses.replace(solution, warnings=logs.warnings + warnings)
     write_solution(folder.path("solution.csv"), solution)
     write_geojson(folder.path("track.geojson"), solution.trajectory)
-    errors = compare(solution, logs.reference) if logs.reference else None
     used, results = given.with_settings(settings), summarize(solution, errors)
     choices = {"filter": filter, "frame": frame, "smooth": smooth, "outages": outages}
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}

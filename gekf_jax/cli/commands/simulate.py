@@ -26,7 +26,7 @@ def command(source: ScenarioSource, out: options.Out, seed: options.Seed = 0) ->
     from gekf_jax.logs import writers
     from gekf_jax.logs.output import OutputFolder
     from gekf_jax.logs.scenario_file import load_scenario
-    from gekf_jax.simulation import simulate
+    from gekf_jax.simulation.runs import simulate
 
     scenario = load_scenario(source)
     if (rows := scenario.end_time * max(scenario.imu_rate, scenario.gnss.rate)) > _MOST_ROWS:

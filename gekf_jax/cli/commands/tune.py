@@ -101,7 +101,7 @@ def command(
     }
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     choices = {"filter": filter, "frame": frame, "objectives": objectives, "optimizer": optimizer}
-    used = files | choices | tuned.model_dump(exclude_none=True)
+    used = files | choices | given.with_settings(given.settings()).model_dump(exclude_none=True)
     folder.write_summary("tune", results, settings=used)
     page = render_tune(result, f"{imu.name} and {gnss.name}", text, warnings)
     folder.write_text("report.html", page)

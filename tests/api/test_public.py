@@ -1,0 +1,162 @@
+"""The public API is a promise. `python tests/api/test_public.py` adds new names to public.txt."""
+
+import dataclasses
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+
+from gekf_jax.cli.app import build_app
+
+PINNED = Path(__file__).with_name("public.txt")
+TOPICS = (
+    "geometry",
+    "ins",
+    "simulation",
+    "metrics",
+    "navigation",
+    "tuning",
+    "audit",
+    "paper",
+    "logs",
+)
+MODULES = ("gekf_jax", *(f"gekf_jax.{topic}" for topic in TOPICS))
+# Users are handed these and read them, but never build them.
+RETURNED = (
+    "filtering.run.Result",
+    "filtering.run.Totals",
+    "filtering.steps.Innovation",
+    "ins.state.NavState",
+    "ins.presets.InertialFilter",
+    "metrics.consistency.Consistency",
+    "montecarlo.replay.Replay",
+    "montecarlo.statistics.MonteCarloResult",
+    "montecarlo.statistics.FilterStatistics",
+    "montecarlo.statistics.BlockStatistics",
+    "montecarlo.statistics.Estimate",
+    "montecarlo.statistics.NotableRun",
+    "simulation.runs.Simulation",
+    "navigation.solution.Solution",
+    "navigation.solution.AidHistory",
+    "navigation.solution.OutageError",
+    "navigation.scoring.Comparison",
+    "tuning.results.Tuning",
+    "tuning.results.Assessment",
+    "tuning.objectives.Trace",
+    "tuning.objectives.Residuals",
+    "tuning.results.Fitted",
+    "tuning.budget.ErrorBudget",
+    "audit.results.Audit",
+    "audit.results.BlockAudit",
+)
+# Members that only the library's own layers use, as docs/api.md says.
+PLUMBING = {
+    "advance",
+    "apply",
+    "check",
+    "cost",
+    "delays",
+    "indices",
+    "initial_memory",
+    "input_biases",
+    "memory",
+    "needs_reference",
+    "of",
+    "per_axis",
+    "residuals",
+    "roles_read",
+    "rows",
+    "symmetrized",
+}
+
+
+def exported():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", getattr(module, name)
+
+
+def parameters(path, function):
+    """A line for each, so that adding an optional one changes no line that exists."""
+    required = []
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        by_name = parameter.kind in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD)
+        default = parameter.default
+        plain = isinstance(default, str | int | float | None)
+        yield f"{path}({'*' if by_name else place}: {parameter.name}{f' = {default!r}' * plain})"
+        if default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
+            required.append(parameter.name)
+    yield f"{path} needs ({', '.join(required)})"
+
+
+def members(path, cls):
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    names = {field.name for field in fields}
+    for name in sorted((names | vars(cls).keys()) - PLUMBING):
+        if not name.startswith(("_", "model_")):
+            yield f"{path}.{name}"
+            member = vars(cls).get(name)
+            if inspect.isfunction(function := getattr(member, "__func__", member)):
+                yield from parameters(f"{path}.{name}", function)
+
+
+def api():
+    seen = set()
+    for path, value in exported():
+        yield path
+        if value in seen:
+            continue
+        seen.add(value)
+        if inspect.isclass(value):
+            yield from members(path, value)
+        if (
+            inspect.isfunction(value)
+            or dataclasses.is_dataclass(value)
+            or hasattr(value, "model_fields")
+        ):
+            yield from parameters(path, value)
+    for path in RETURNED:
+        module, _, name = path.rpartition(".")
+        yield from members(name, getattr(importlib.import_module(f"gekf_jax.{module}"), name))
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        for option in command.params:
+            yield f"gekf {name} {option.opts[0]} = {option.default}"
+
+
+def test_nothing_public_has_changed_and_everything_public_is_pinned():
+    pinned, present = set(PINNED.read_text(encoding="utf-8").splitlines()), set(api())
+    assert sorted(pinned - present) == [], "these were promised"
+    assert sorted(present - pinned) == [], "these are new: pin them, or make them private"
+
+
+def test_every_public_name_has_a_docstring_and_is_in_the_reference():
+    reference = (PINNED.parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
+    names = {path.rpartition(".")[2]: value for path, value in exported()}
+    assert [name for name, value in names.items() if not value.__doc__] == []
+    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_importing_changes_no_setting_and_loads_no_heavy_library():
+    program = """
+import os, sys
+import jax
+before = dict(jax.config.values), dict(os.environ)
+import gekf_jax
+gekf_jax.navigate, gekf_jax.tune, gekf_jax.audit_jacobian
+assert all(jax.config.values[key] == value for key, value in before[0].items())
+assert dict(os.environ) == before[1]
+heavy = {"typer", "rich", "pydantic", "polars", "matplotlib", "jinja2"} & sys.modules.keys()
+assert not heavy, heavy
+gekf_jax.setup(cores=3)  # which fails once JAX has made an array
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+if __name__ == "__main__":
+    kept = PINNED.read_text(encoding="utf-8").splitlines() if PINNED.exists() else []
+    PINNED.write_text("\n".join(sorted({*kept, *api()})) + "\n", encoding="utf-8")
