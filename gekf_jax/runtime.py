@@ -12,6 +12,9 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # a hundred, each with more overhead than arithmetic. A filter's step and its adjoint fit in 4 MB.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 _WHOLE_LOOP_BYTES = 4_000_000
+# JAX 0.10 has two code generators for the CPU. The older compiles our programs in 60% of the time,
+# and they run about as fast. Later versions have one, and refuse this flag.
+_FUSION_EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
 def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = None) -> None:
@@ -29,6 +32,8 @@ def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = No
         option = f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}"
         merged = flags.replace(_EXTRA_OPTIONS, f"{option},")
         os.environ["XLA_FLAGS"] = merged if merged != flags else f"{flags} {option}".strip()
+    if jax.__version_info__ < (0, 11) and _FUSION_EMITTERS not in flags:
+        os.environ["XLA_FLAGS"] = f"{os.environ['XLA_FLAGS']} {_FUSION_EMITTERS}=false"
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
