@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
+
+from gekf_jax.kernels import once
 
 
 def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -16,8 +18,16 @@ def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Ar
     # Correlations are well scaled even where the units span twenty orders of magnitude.
     scale = jnp.where(known, 0.0, 1 / jnp.sqrt(jnp.where(known, 1.0, variance)))
     correlation = covariance * scale * scale[:, None] + jnp.diag(known)
-    whitened = solve_triangular(jnp.linalg.cholesky(correlation), error * scale, lower=True)
-    return whitened @ whitened
+
+    # Not LAPACK: two batched calls at once can wait on each other's threads for ever in XLA.
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        matrix, rest = carry
+        row = once(matrix[k] / jnp.sqrt(matrix[k, k]))
+        whitened = rest[k] / row[k]
+        return (matrix - row[:, None] * row, rest - whitened * row), whitened
+
+    _, whitened = jax.lax.scan(eliminate, (correlation, error * scale), jnp.arange(len(error)))
+    return jnp.sum(whitened**2)
 
 
 def chi_square_bounds(
