@@ -116,11 +116,11 @@ def _misalignment(study: PaperStudy) -> Section:
             "propagation nor the gain, so from the same physical prior Table 1 gives the estimates "
             "of an MEKF that resets its attitude covariance after each update. The library "
             "computes it in that form; its tests confirm this against Table 1 taken literally.",
-            "The reset is thus all that sets the GEKF apart from the classic MEKF. At first the "
-            "fixes say nothing about a turn around the specific force, whose direction in body "
-            "axes is measured. The MEKF leaves its large variance on that axis. The reset turns it "
-            "away by half of each tilt correction, so the GEKF's yaw bounds in Figure 4 shrink "
-            "before the data justify it.",
+            "The reset is thus all that sets the GEKF apart from the classic MEKF, and it can do "
+            "harm. At first the fixes say nothing about a turn around the specific force, whose "
+            "direction in body axes is measured. The MEKF leaves its large variance on that axis. "
+            "The reset turns it away by half of each tilt correction, which lets the heading's "
+            "bounds shrink before the data justify it.",
             Chart(
                 figures.misalignment(results),
                 "Means over all runs with 99% confidence intervals. Below zero the GEKF is better.",
