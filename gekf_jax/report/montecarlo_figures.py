@@ -72,7 +72,7 @@ def blocks(result: MonteCarloResult, names: Sequence[str] = tuple(DISPLAYS)) -> 
         if np.nanmax(rms, initial=0) > 30 * np.nanmin(rms, initial=np.inf) > 0:
             errors.set_yscale("log")
         else:
-            errors.set_ylim(bottom=0)
+            errors.set_ylim(0, 1.08 * errors.get_ylim()[1])
         errors.set_ylabel(display.label)
         coverage.axhline(99.73, color=style.GREY, linewidth=0.8)
         coverage.set_ylim(min(97, coverage.get_ylim()[0]), 100.2)
