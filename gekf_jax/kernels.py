@@ -12,39 +12,39 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float
 
-# Up to this inner size, multiply-adds that fuse with their neighbours beat a library call.
-_UNROLL_LIMIT = 6
+# Inner sizes up to which a product fuses with its neighbours, and up to which it beats a library.
+_FUSED_LIMIT, _UNROLLED_LIMIT = 6, 48
 
 
-def product(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+def product(a: Float[Array, "*batch i k"], b: Float[Array, "*batch k j"]) -> Array:
     """a @ b."""
-    if 0 < len(b) <= _UNROLL_LIMIT:
-        return functools.reduce(operator.add, (a[:, k, None] * b[k] for k in range(len(b))))
+    if not 0 < a.shape[-1] <= _UNROLLED_LIMIT:
+        return a @ b
+    if a.shape[-1] <= _FUSED_LIMIT:
+        return _unrolled(a, b)
     return _product.bind(jnp.asarray(a, float), jnp.asarray(b, float))
 
 
-def _multiply_and_sum(a: Array, b: Array) -> Array:
-    # XLA hands a sum of 4,096 terms or more to a library, which splits the loop around it.
-    rows = max(4095 // max(b.size, 1), 1)
-    parts = [a[first : first + rows] for first in range(0, max(len(a), 1), rows)]
-    return jnp.concatenate([(part[:, :, None] * b).sum(axis=1) for part in parts])
+def _unrolled(a: Array, b: Array) -> Array:
+    terms = (a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))
+    return functools.reduce(operator.add, terms)
 
 
 def _batched_product(arrays: tuple, axes: tuple) -> tuple[Array, int]:
-    return jax.vmap(jnp.matmul, axes)(*arrays), 0
+    a, b = jax.vmap(lambda *both: both, axes)(*arrays)
+    return _product.bind(a, b), 0
 
 
-# A library call costs more than the arithmetic of one small product, and wins for a batch of them.
-# Only a primitive can make that choice under vmap and also in reverse mode.
+# A primitive, so that its derivatives are products too, and not sums of padded slices.
 _product = Primitive("small_product")
 _product.def_impl(jnp.matmul)
-_product.def_abstract_eval(lambda a, b: a.update(shape=(a.shape[0], b.shape[1])))
-mlir.register_lowering(_product, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
+_product.def_abstract_eval(lambda a, b: a.update(shape=(*a.shape[:-1], b.shape[-1])))
+mlir.register_lowering(_product, mlir.lower_fun(lambda a, b: _unrolled(once(a), once(b)), False))
 batching.primitive_batchers[_product] = _batched_product
 ad.defbilinear(
     _product,
-    lambda cotangent, _, b: product(cotangent, once(b.T)),
-    lambda cotangent, a, _: product(a.T, cotangent),
+    lambda cotangent, _, b: product(cotangent, once(b.mT)),
+    lambda cotangent, a, _: product(a.mT, cotangent),
 )
 
 

@@ -41,7 +41,7 @@ class Drift(eqx.Module):
     def transition(self, halvings: int = 0) -> "Transition":
         """exp(F dt) to second order, in 2^`halvings` equal parts."""
         F, dt = once(self.F), self.dt / 2**halvings
-        change = dt * (F + dt / 2 * once(product(take(F, self.rows, 1), F)))
+        change = product(dt * (np.eye(len(F)) + dt / 2 * take(F, self.rows, 1)), F)
         for _ in range(halvings):
             change = once(change)
             change = 2 * change + once(product(take(change, self.rows, 1), change))
@@ -72,8 +72,8 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
     top = once(product(Phi[:, :n], P))
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
     weights = once(mean_variance @ np.eye(columns)[list(step.noise_columns)])
-    noisy = once(jnp.pad(top, ((0, 0), (0, columns - n))) + Phi * weights)
-    corner = once(product(noisy, Phi.T))
+    noisy = jnp.pad(top, ((0, 0), (0, columns - n))) + Phi * weights
+    corner = once(product(Phi, noisy.T))
     side = take(top, still, 1)
     P = put(put(P, rows, still, side), still, rows, side.T)
     P = put(P, rows, rows, (corner + corner.T) / 2)
