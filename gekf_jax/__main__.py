@@ -1,6 +1,6 @@
 """`python -m gekf_jax` is the `gekf` command."""
 
-from gekf_jax.cli.app import main
+from gekf_jax.cli.app import run_and_exit
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run_and_exit()

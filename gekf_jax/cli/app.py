@@ -1,5 +1,6 @@
 """The entry point: it finds the commands, sets JAX up and turns bad input into exit code 2."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -14,6 +15,7 @@ import gekf_jax
 from gekf_jax.checks import InputError
 from gekf_jax.cli import commands, console
 from gekf_jax.runtime import setup
+from gekf_jax.traces import keeping_traces
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -63,9 +65,10 @@ def _cache_folder() -> Path | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
-    setup(cache=_cache_folder())
+    setup(cache=(cache := _cache_folder()))
     try:
-        build_app()(args=arguments, prog_name="gekf")
+        with keeping_traces(cache):
+            build_app()(args=arguments, prog_name="gekf")
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -79,3 +82,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.error(f"{place}{error.strerror or error}. {cure}")
         return BAD_INPUT
     return 0
+
+
+def run_and_exit() -> None:
+    """`main`, as a process of its own."""
+    # Importing and tracing make many objects that stay, which each collection would walk through.
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    raise SystemExit(code)

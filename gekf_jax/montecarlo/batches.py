@@ -1,13 +1,15 @@
 """A trial's functions over a chunk of runs: `vmap` on each device, `shard_map` across them."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from gekf_jax.filtering.run import Result
@@ -15,6 +17,7 @@ from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.montecarlo import trial
 from gekf_jax.montecarlo.scoring import Score, score
 from gekf_jax.simulation import ImuErrors
+from gekf_jax.traces import kept
 
 # On a CPU more runs than this fall out of the cache; an accelerator wants all that fit.
 _RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 64, 16_384
@@ -39,7 +42,24 @@ def chunk_size(mesh: Mesh, runs: int, limit: int | None = None) -> int:
     return math.ceil(runs / chunks / mesh.size) * mesh.size
 
 
-def _over_runs(function: Callable) -> Callable:
+@contextlib.contextmanager
+def compiling_ahead() -> Iterator[Callable]:
+    """Yield a stand-in for `operator.call` on the programs below, which gives only shapes.
+
+    Each program compiles on a thread of its own while the next one is traced.
+    """
+    with ThreadPoolExecutor() as pool:
+
+        def prepare(program: Any, mesh: Mesh, *arguments: Any) -> Any:
+            lowered = program.lower(mesh, *arguments)
+            pool.submit(lowered.compile)  # the real call repeats any error
+            each = NamedSharding(mesh, PartitionSpec("runs"))
+            return jax.tree.map(lambda shape: shape.update(sharding=each), lowered.out_info)
+
+        yield prepare
+
+
+def _over_runs(function: Callable, **compiler_options: Any) -> Callable:
     """Turn f(*shared, *own, **static) into f(mesh, shared, own, **static), with `own` batched."""
 
     def mapped(mesh: Mesh, shared: tuple, own: tuple, stride: int | None = None) -> Any:
@@ -50,14 +70,15 @@ def _over_runs(function: Callable) -> Callable:
         sharded = jax.shard_map(
             on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False
         )
-        return sharded(shared, own)
+        return kept(f"{function.__name__}-{stride}", sharded, shared, own)
 
     mapped.__name__ = function.__name__
-    return jax.jit(mapped, static_argnames=("mesh", "stride"))
+    return jax.jit(mapped, static_argnames=("mesh", "stride"), compiler_options=compiler_options)
 
 
-switch_on = _over_runs(trial.switch_on)
-start = _over_runs(trial.start)
+# These two run once for each chunk, so optimising them would cost more time than it saves.
+switch_on = _over_runs(trial.switch_on, xla_backend_optimization_level=0)
+start = _over_runs(trial.start, xla_backend_optimization_level=0)
 follow = _over_runs(trial.follow)
 
 

@@ -1,9 +1,10 @@
 """A Monte Carlo study: which runs, of what, through which filters."""
 
+import collections
 import dataclasses
-import functools
 import itertools
 import numbers
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -25,6 +26,8 @@ from gekf_jax.simulation import Scenario
 
 Filters = str | Sequence[str] | Mapping[str, InertialFilter]
 Progress = Callable[[float, float], object]
+
+_TIMES_AHEAD = 4
 
 
 def require_count(name: str, value: Any, least: int) -> None:
@@ -86,6 +89,8 @@ class Campaign:
         """The tallies of successive chunks of `runs`. `progress` is told the runs done, of all."""
         mesh = batches.local_mesh()
         size = batches.chunk_size(mesh, len(runs), limit)
+        with batches.compiling_ahead() as prepare:
+            next(self._judged(mesh, runs[:size], size, prepare))
         for offset in range(0, len(runs), size):
             chunk = runs[offset : offset + size]
 
@@ -101,9 +106,7 @@ class Campaign:
     def _tally(self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None]) -> Tally:
         line, sums = self.timeline, []
         status, failed_step, earlier_nis, earlier_dof = np.zeros((4, len(self.filters), len(runs)))
-        for time, judged in zip(
-            line.time, _one_behind(self._judged(mesh, runs, size)), strict=True
-        ):
+        for time, judged in zip(line.time, _lagging(self._judged(mesh, runs, size)), strict=True):
             score, counts = jax.tree.map(lambda *rows: np.array(rows)[:, : len(runs)], *judged)
             nis, dof, reported, step = np.moveaxis(counts, -1, 0)
             # Only the NEES's Cholesky factor shows a covariance that has turned indefinite.
@@ -120,28 +123,35 @@ class Campaign:
         notable = np.stack(np.broadcast_arrays(runs, score.nees, status, failed_step), axis=-1)
         return Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), worst_first(notable))
 
-    def _judged(self, mesh: Mesh, runs: range, size: int) -> Iterator[list]:
+    def _judged(
+        self, mesh: Mesh, runs: range, size: int, call: Callable = operator.call
+    ) -> Iterator[list]:
         """At each scored time, every filter's scores, which may still be being computed."""
-        share = functools.partial(jax.device_put, device=NamedSharding(mesh, PartitionSpec()))
         line, indices = self.timeline, np.resize(np.array(runs, np.uint32), size)
-        true, assumed, first, filters = share(
-            (self.true, self.assumed, line.first, list(self.filters.values()))
+        true, assumed, first, filters = jax.device_put(
+            (self.true, self.assumed, line.first, list(self.filters.values())),
+            NamedSharding(mesh, PartitionSpec()),
         )
-        seed = np.uint32(self.seed)
-        unit, errors = batches.switch_on(mesh, (true, self.stated, seed, first), (indices,))
-        states = [batches.start(mesh, (filter, assumed, first), (errors,)) for filter in filters]
-        for index, window in enumerate(map(share, line.windows())):
-            unit, sensed = batches.sense(mesh, (true, window), (unit,))
-            for i, filter in enumerate(filters):
-                shared, own = (filter, assumed, window), (sensed, states[i])
-                states[i] = batches.follow(mesh, shared, own, stride=line.stride)
+        shared = true, self.stated, np.uint32(self.seed), first
+        unit, errors = call(batches.switch_on, mesh, shared, (indices,))
+        states = [call(batches.start, mesh, (f, assumed, first), (errors,)) for f in filters]
+        for index, window in enumerate(line.windows()):
+            unit, sensed = call(batches.sense, mesh, (true, window), (unit,))
+            states = [
+                call(batches.follow, mesh, (f, assumed, window), (sensed, state), line.stride)
+                for f, state in zip(filters, states, strict=True)
+            ]
             if line.is_scored(index):
                 yield [
-                    batches.judge(mesh, (filter, window), (unit.errors, state))
-                    for filter, state in zip(filters, states, strict=True)
+                    call(batches.judge, mesh, (f, window), (unit.errors, state))
+                    for f, state in zip(filters, states, strict=True)
                 ]
 
 
-def _one_behind(items: Iterator[list]) -> Iterator[list]:
-    """Yield each item once the next is under way, so that devices work while the host adds up."""
-    return (item for item, _ in itertools.pairwise(itertools.chain(items, [[]])))
+def _lagging(items: Iterator[list]) -> Iterator[list]:
+    """Yield each item once a few more are under way, so that devices never wait for the host."""
+    started = collections.deque(itertools.islice(items, _TIMES_AHEAD))
+    for item in items:
+        started.append(item)
+        yield started.popleft()
+    yield from started

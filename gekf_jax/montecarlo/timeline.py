@@ -1,7 +1,7 @@
 """A scenario's truth, cut into the fixed-size windows that every run goes through."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,17 +41,21 @@ class Timeline:
         ends = [(i + 1) * self.size for i in range(self.count) if self.is_scored(i)]
         self.time: NDArray = np.minimum(ends, self.steps) / scenario.imu_rate
         self.first = self._window(next(truth_windows(scenario, 1, frame)), slice(1), 0)
-        self._kept: list[Window] | None = None
+        self._kept: list[Window] = []
+        self._rest = self._integrate()
 
     def is_scored(self, index: int) -> bool:
         return (index + 1) % self._spacing == 0 or index == self.count - 1
 
-    def windows(self) -> Iterable[Window]:
+    def windows(self) -> Iterator[Window]:
+        """Each is integrated when first asked for, so that devices work in the meantime."""
         if self.steps > _MOST_STEPS_KEPT:
-            return self._integrate()
-        if self._kept is None:
-            self._kept = list(self._integrate())
-        return self._kept
+            yield from self._integrate()
+            return
+        for index in range(self.count):
+            if index == len(self._kept):
+                self._kept.append(next(self._rest))
+            yield self._kept[index]
 
     def _integrate(self) -> Iterator[Window]:
         parts = truth_windows(self._scenario, _STEPS_INTEGRATED_AT_ONCE, self._frame, first=1)

@@ -123,7 +123,8 @@ def switch_on(
 def sense(sensors: Sensors, window: Window, unit: Unit) -> tuple[Unit, Sensed, ImuErrors]:
     """Take a window of readings. Also returns the IMU's true errors after each step."""
     dt = window.dt[0]
-    shapes = (len(window.dt), 4, 3), (2, len(window.fix_rows), 3)
+    kinds_of_fix = 1 if window.antenna_velocity is None else 2
+    shapes = (len(window.dt), 4, 3), (kinds_of_fix, len(window.fix_rows), 3)
     draws, fix_draws = _normals(unit.key, window, *shapes)
 
     def take(errors: ImuErrors, row: tuple) -> tuple[ImuErrors, tuple]:

@@ -68,6 +68,9 @@ def to_png(figure: Figure, dpi: int = 130) -> bytes:
     for text in texts:
         if text not in powers_of_ten and "\\mathdefault" not in text.get_text():
             text.set_parse_math(False)
+    if layout := figure.get_layout_engine():  # or savefig would draw it all twice
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
     return image.getvalue()

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from gekf_jax.geometry import earth, quaternion
 from gekf_jax.simulation.legs import Leg, leg_table
 from gekf_jax.simulation.scenarios import Scenario
+from gekf_jax.traces import kept
 
 _LONGEST_STEP = 0.25  # s
 _STEPS_PER_RADIAN = 16  # of a leg's rotation, which counts as at least two radians
@@ -48,6 +49,10 @@ def follow(
     course: Course, progress: Progress, time: Float[Array, " n"]
 ) -> tuple[Progress, Float[Array, "n 5"]]:
     """The change from the origin at rising times (s) that do not come before `progress`."""
+    return kept("course", _follow, course, progress, time)
+
+
+def _follow(course: Course, progress: Progress, time: Array) -> tuple[Progress, Array]:
     import diffrax  # slow to import
 
     def rates(time: Any, change: Any, leg: Any) -> Array:

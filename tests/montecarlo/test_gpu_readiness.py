@@ -69,5 +69,5 @@ def test_a_monte_carlo_window():
         state = batches.follow(mesh, shared, own, stride=line.stride)
         return batches.judge(mesh, (filter, truth), (unit.errors, state))
 
-    arguments = campaign.filters["gekf"], line.windows()[0], np.arange(8, dtype=np.uint32)
+    arguments = campaign.filters["gekf"], next(line.windows()), np.arange(8, dtype=np.uint32)
     assert not calls_off_the_device(window, *arguments)

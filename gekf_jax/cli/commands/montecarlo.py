@@ -96,15 +96,15 @@ def command(
     from gekf_jax.report import montecarlo as report
     from gekf_jax.report import montecarlo_data as data
 
-    write_columns(folder.path("statistics.csv"), data.statistics_columns(result))
-    folder.write_text("report.html", report.render(result, scenario.name, frame, seed))
-    folder.write_summary("montecarlo", data.summary(result), settings=settings, seed=seed)
-    checkpoint.remove()
     console.warn(*report.warnings(result))
     table = report.consistency_table(result)
     console.table(
         table.header, [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
     )
+    write_columns(folder.path("statistics.csv"), data.statistics_columns(result))
+    folder.write_text("report.html", report.render(result, scenario.name, frame, seed))
+    folder.write_summary("montecarlo", data.summary(result), settings=settings, seed=seed)
+    checkpoint.remove()
 
 
 def _write_replay(folder: "OutputFolder", run: "Replay", settings: dict, seed: int) -> None:
