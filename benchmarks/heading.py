@@ -43,13 +43,13 @@ def main() -> None:
         logs = jax.device_get(measure(flown, drone.imu, jax.random.key(run)))
         attitude = (Rotation.from_quat(np.array(path.attitude)) * facing).as_quat()
 
-        solution = navigate(logs.imu, logs.gnss, settings, filter=options.filter)
+        solution = navigate(logs.recording, settings, filter=options.filter)
 
         end = compare(solution, dataclasses.replace(path, attitude=attitude))
         errors[run], sigmas[run] = np.degrees([end.error["attitude"], end.sigma["attitude"]])[
             :, 0, 2
         ]
-        found[run] = solution.heading_found or math.nan
+        found[run] = solution.heading_found_time or math.nan
 
     within = np.abs(errors) <= 3 * sigmas, np.abs(errors) <= 3
     print(f"{options.runs} runs, {SECONDS - 10:g} s after take-off")

@@ -25,7 +25,7 @@ LEVER_ARM, DELAY = (0.6, -0.48, -0.64), 0.11
 DENSITIES = ("gyro_noise", "accel_noise", "gyro_bias_walk", "accel_bias_walk")
 TRUTH = {
     **{f"imu.{name}": float(getattr(IMU, name)) for name in DENSITIES},
-    **{f"gnss.{kind}_sigma_scale": 1.0 for kind in ("position", "velocity")},
+    **{f"gnss.{kind}_sigma_factor": 1.0 for kind in ("position", "velocity")},
     **{f"gnss.{kind}_delay": DELAY for kind in ("position", "velocity")},
     **{f"gnss.lever_arm.{axis}": value for axis, value in zip("xyz", LEVER_ARM, strict=True)},
 }
@@ -44,7 +44,7 @@ def recording(seed: int) -> Recording:
 def wrong_by(factor: float) -> Settings:
     return Settings(IMU).replace(
         imu={name: factor * getattr(IMU, name) for name in DENSITIES},
-        gnss={"position_sigma_scale": factor, "velocity_sigma_scale": factor},
+        gnss={"position_sigma_factor": factor, "velocity_sigma_factor": factor},
     )
 
 
@@ -58,7 +58,7 @@ def summarize(fits: list[Tuning]) -> None:
     for name, truth in TRUTH.items():
         found = [one.parameters[name] for one in fits]
         covered = [p.lower <= truth <= p.upper for p in found if p.determined]
-        median = np.median([p.best for p in found])
+        median = np.median([p.optimum for p in found])
         print(f"{name:28}{truth:10.3g}{median:10.3g}{len(covered):12}{sum(covered):9}")
         hits += covered
     print(f"covered {sum(hits)} of {len(hits)}: {np.mean(hits):.1%}")
@@ -68,7 +68,9 @@ def summarize(fits: list[Tuning]) -> None:
 def disagreement(one: Tuning, other: Tuning) -> float:
     """The largest difference in a determined parameter, in standard errors."""
     pairs = zip(one.parameters.values(), other.parameters.values(), strict=True)
-    return max(abs(a.best - b.best) / (a.upper - a.lower) * 3.92 for a, b in pairs if a.determined)
+    return max(
+        abs(a.optimum - b.optimum) / (a.upper - a.lower) * 3.92 for a, b in pairs if a.determined
+    )
 
 
 def main(seeds: int) -> None:

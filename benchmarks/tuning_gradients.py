@@ -28,7 +28,7 @@ IMU = ImuSpec.preset("consumer", gyro_noise=math.radians(2) / 60, accel_noise=0.
 NAMES = (
     *("imu.gyro_noise", "imu.accel_noise", "imu.gyro_bias_walk", "imu.accel_bias_walk"),
     *("imu.accel_bias_sigma", "start.attitude_sigma", "standstill.velocity_sigma"),
-    *("gnss.position_sigma_scale", "gnss.position_delay", "gnss.lever_arm.x"),
+    *("gnss.position_sigma_factor", "gnss.position_delay", "gnss.lever_arm.x"),
 )
 
 

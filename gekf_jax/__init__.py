@@ -18,7 +18,7 @@ from gekf_jax.ins.invariant import InvariantError
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo.replay import replay
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.records import GnssLog, ImuLog, Recording, ScalarLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Recording, ScalarLog, SensorLog, Trajectory
 from gekf_jax.runtime import setup
 from gekf_jax.simulation.builtin import scenario
 from gekf_jax.simulation.runs import simulate
@@ -54,6 +54,7 @@ __all__ = [
     "Recording",
     "ScalarLog",
     "Schedule",
+    "SensorLog",
     "Settings",
     "StartSpec",
     "State",
@@ -93,3 +94,7 @@ def __getattr__(name: str) -> Any:
     if name not in _IMPORTED_ON_USE:
         raise AttributeError(f"module 'gekf_jax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"gekf_jax.{_IMPORTED_ON_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,11 +1,12 @@
 """Argument checks that name the cause. Values are checked unless JAX is tracing them."""
 
+import reprlib
 from typing import Any
 
 import jax
 import numpy as np
 
-FLOAT64_FIX = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
+FLOAT64_FIX = "start your program with gekf_jax.setup(), which turns on jax_enable_x64"
 
 
 class InputError(ValueError):
@@ -20,7 +21,10 @@ def as_floats(value: Any) -> Any:
     """An array of floats. Plain numbers stay in NumPy, so they never pass through float32."""
     if is_traced(value):
         return jax.numpy.asarray(value) * 1.0
-    return np.asarray(value, dtype=np.float64)
+    try:
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"Expected numbers in SI units, not {reprlib.repr(value)}.") from None
 
 
 def optional_floats(value: Any) -> Any:
@@ -36,8 +40,13 @@ def require_float64(name: str = "", value: Any = None) -> None:
     dtype = getattr(value, "dtype", np.dtype(np.float64))
     if jax.numpy.issubdtype(dtype, np.floating) and dtype != np.float64:
         raise InputError(
-            f"{name} is {dtype}, but must be float64: {FLOAT64_FIX} and build it anew."
+            f"{name} is {dtype}, but must be float64: {FLOAT64_FIX}, and build it anew."
         )
+
+
+def require_type(name: str, value: Any, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {example}, not of type {type(value).__name__}.")
 
 
 def require_shape(name: str, value: Any, *shapes: tuple[int, ...]) -> None:

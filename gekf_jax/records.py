@@ -4,12 +4,15 @@ Units are SI, with angles in radians. Body axes are forward-right-down. NaN mark
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats, optional_floats, require_shape
 
 
@@ -60,6 +63,33 @@ class ScalarLog(eqx.Module):
         _require_rows(self, value=())
 
 
+class SensorLog(eqx.Module):
+    """The readings of a sensor of your own.
+
+    Attributes:
+        sensor: a `Measurement`.
+        time: when each reading was true (s), shape (n,).
+        value: shape (n, m), or (n,) for one component. NaN means missing.
+        sigma: 1σ: one value, one for each component, or the shape of `value`.
+        context: a pytree of arrays with a row for each reading, handed to the sensor. With None
+            the sensor is handed the gyro's reading.
+    """
+
+    sensor: Any
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    value: Float[Any, "n *m"] = eqx.field(converter=as_floats)
+    sigma: Float[Any, "..."] = eqx.field(converter=as_floats)
+    context: PyTree = None
+
+    def __check_init__(self) -> None:
+        _require_rows(self, value=self.value.shape[1:2])
+        shapes = dict.fromkeys([(), self.value.shape[1:], self.value.shape])
+        require_shape("SensorLog.sigma", self.sigma, *shapes)
+        checks.require_positive_or_missing("SensorLog.sigma", self.sigma)
+        for leaf in jax.tree.leaves(self.context):
+            require_shape("SensorLog.context", leaf, (len(self.time), *np.shape(leaf)[1:]))
+
+
 class Trajectory(eqx.Module):
     """A path: latitude, longitude (rad) and ellipsoidal height (m) at each time stamp (s).
 
@@ -80,20 +110,37 @@ class Recording:
     """The logs of one trip, in one time base.
 
     Attributes:
+        odometer: speeds over the ground (m/s).
+        barometer: heights (m) above any datum.
+        heading: yaw angles from true north (rad).
+        sensors: any others, by names of your choice.
         reference: the IMU's path from a better source.
         warnings: what reading the files found wrong with them.
     """
 
     imu: ImuLog
     gnss: GnssLog
+    _: dataclasses.KW_ONLY
     odometer: ScalarLog | None = None
     barometer: ScalarLog | None = None
     heading: ScalarLog | None = None
+    sensors: Mapping[str, SensorLog] = dataclasses.field(default_factory=dict)
     reference: Trajectory | None = None
     warnings: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        hint = "(a reader returns one with its warnings)"
+        checks.require_type("imu", self.imu, ImuLog, f"an ImuLog {hint}")
+        checks.require_type("gnss", self.gnss, GnssLog, f"a GnssLog {hint}")
+        checks.require_type("reference", self.reference, Trajectory | None, f"a Trajectory {hint}")
+        for name, log in self.scalars.items():
+            checks.require_type(name, log, ScalarLog, f"a ScalarLog {hint}")
+        checks.require_type("sensors", self.sensors, Mapping, "a dict of SensorLogs by name")
+        for name, own in self.sensors.items():
+            checks.require_type(name, own, SensorLog, "a SensorLog")
+
     @property
-    def aids(self) -> dict[str, Any]:
-        """The further logs that it has, as keyword arguments for `navigate`."""
+    def scalars(self) -> dict[str, ScalarLog]:
+        """Those of the odometer, the barometer and the heading that it has."""
         logs = {"odometer": self.odometer, "barometer": self.barometer, "heading": self.heading}
         return {name: log for name, log in logs.items() if log is not None}

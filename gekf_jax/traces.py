@@ -52,6 +52,7 @@ def _trace(function: Callable, tree: Any, shapes: list) -> bytes:
     positions = []
 
     def flat(*leaves: Any) -> list:
+        structure: Any
         results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
         positions.append(structure.unflatten(range(len(results))))
         return results

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -20,3 +21,29 @@ def recordings():
     if not folder.is_dir():
         pytest.skip("the real recordings are not here: set GEKF_TEST_DATA to their folder")
     return folder
+
+
+def _key_paths(value, path):
+    yield path
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _key_paths(item, f"{path}.{key}")
+    for item in value if isinstance(value, list) else ():
+        yield from _key_paths(item, f"{path}[]")
+
+
+@pytest.fixture(scope="session")
+def keeps_layout():
+    """Check that a command's output still has each JSON key and CSV column that is pinned."""
+
+    def check(command, folder):
+        present = set()
+        for file in folder.glob("*json"):
+            present.update(_key_paths(json.loads(file.read_text()), file.name))
+        for file in folder.glob("*.csv"):
+            with file.open() as lines:
+                present.update(f"{file.name} {name}" for name in next(lines).strip().split(","))
+        pinned = Path(__file__).with_name("formats") / "v1" / "layouts" / f"{command}.txt"
+        assert sorted(set(pinned.read_text().splitlines()) - present) == []
+
+    return check

@@ -1,6 +1,6 @@
 """The audits that users call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from gekf_jax.audit.problems import Sizes, dynamics_reference, function_reference
 from gekf_jax.audit.reference import TOLERANCE
 from gekf_jax.audit.results import Audit
+from gekf_jax.checks import require_type
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import State
 from gekf_jax.filtering.steps import Filter
@@ -37,6 +38,8 @@ def audit_jacobian(
         rows, columns: names and sizes of the blocks, in order, such as `{"range": 1, "angle": 2}`.
         tolerance: on each entry's error relative to that entry's own size.
     """
+    for sizes in (rows, columns):
+        require_type("rows or columns", sizes, Mapping | None, 'a dict, such as {"range": 1}')
     reference = function_reference(
         function, points, *arguments, error=error, rows=rows, columns=columns
     )
@@ -55,10 +58,8 @@ def assert_jacobian(
 ) -> None:
     """`audit_jacobian` for a test: an `AssertionError` names each wrong block and its slip."""
     __tracebackhide__ = True
-    reference = function_reference(
-        function, points, *arguments, error=error, rows=rows, columns=columns
-    )
-    reference.check(jacobian, tolerance).require()
+    options: dict[str, Any] = {"error": error, "rows": rows, "columns": columns}
+    audit_jacobian(function, jacobian, points, *arguments, **options, tolerance=tolerance).require()
 
 
 def audit_error_dynamics(

@@ -157,11 +157,6 @@ def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
     return {name: slice(*span) for name, span in zip(sizes, ends, strict=True)}
 
 
-def _above_rounding(size: NDArray) -> NDArray:
-    """Zero for constants such as cos(π/2), which no jiggle of the inputs reveals."""
-    return np.where(size > 2 * np.finfo(float).eps * size.max(), size, 0.0)
-
-
 def _as_matrices(claimed: Evaluation, like: Evaluation) -> Evaluation:
     """A gradient stands for a matrix of one row, and a derivative for one of one column."""
     if claimed.size.ndim < 2 and 1 in like.size.shape and claimed.size.size == like.size.size:

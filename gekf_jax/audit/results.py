@@ -55,6 +55,9 @@ class Audit:
     def __getitem__(self, name: str) -> BlockAudit:
         return {block.name: block for block in self.blocks}[name]
 
+    def __bool__(self) -> bool:
+        return self.passed
+
     @property
     def failures(self) -> tuple[BlockAudit, ...]:
         return tuple(block for block in self.blocks if not block.passed)

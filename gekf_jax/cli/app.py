@@ -65,10 +65,9 @@ def _cache_folder() -> Path | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
-    setup(cache=(cache := _cache_folder()))
+    setup(cache=_cache_folder())
     try:
-        with keeping_traces(cache):
-            build_app()(args=arguments, prog_name="gekf")
+        build_app()(args=arguments, prog_name="gekf")
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -88,6 +87,7 @@ def run_and_exit() -> None:
     """`main`, as a process of its own."""
     # Importing and tracing make many objects that stay, which each collection would walk through.
     gc.set_threshold(100_000)
-    code = main()
+    with keeping_traces(_cache_folder()):
+        code = main()
     gc.freeze()
     raise SystemExit(code)

@@ -1,12 +1,18 @@
 """Arguments and options that several commands share, as annotations for their parameters."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-FilterName = Literal["gekf", "mekf", "mekf-reset", "invariant"]
-FrameName = Literal["ecef", "ned"]
+from gekf_jax.ins.presets import FILTER_NAMES
+from gekf_jax.ins.state import FRAMES
+
+if TYPE_CHECKING:
+    FilterName = str
+    FrameName = str
+else:
+    FilterName, FrameName = Literal[FILTER_NAMES], Literal[FRAMES]
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
 Filter = Annotated[FilterName, typer.Option("--filter", help="The filter's error definition.")]
@@ -15,7 +21,9 @@ Runs = Annotated[int, typer.Option("--runs", metavar="N", min=1, help="Monte Car
 Seed = Annotated[
     int, typer.Option("--seed", metavar="S", min=0, max=2**32 - 1, help="The random seed.")
 ]
-Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings, in TOML.")]
+Config = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="The configuration, in TOML.")
+]
 Reference = Annotated[
     Path | None, typer.Option("--reference", metavar="FILE", help="A trajectory to compare with.")
 ]
@@ -25,4 +33,10 @@ ImuFile = Annotated[
 GnssFile = Annotated[
     Path,
     typer.Argument(metavar="GNSS", help="The fixes: delimited text, Parquet, RTKLIB .pos or NMEA."),
+]
+ScenarioSource = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, or paper, paper-misaligned, car or drone."
+    ),
 ]

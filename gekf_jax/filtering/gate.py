@@ -59,12 +59,12 @@ class GatedInnovation(Innovation):
     An outlier so costs a bounded amount of slope, but always more than a reading that passes.
 
     Attributes:
-        weight: 1 inside the gate, down to 0 for a rejected reading.
+        gate_weight: 1 inside the gate, down to 0 for a rejected reading.
         recovered: whether the gate timed out here and gave way.
         released: the variance that was then added to each error, shape (n,).
     """
 
-    weight: Float[Array, ""]
+    gate_weight: Float[Array, ""]
     recovered: Bool[Array, ""]
     released: Float[Array, " n"]
 

@@ -14,11 +14,12 @@ from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief, Status
 from gekf_jax.filtering.steps import Filter, Innovation, move, transition
+from gekf_jax.specs import Printed
 
 Save = Callable[[Belief, dict[str, Innovation]], PyTree]
 
 
-class Totals(eqx.Module):
+class Totals(Printed):
     """Sums over one aid's readings. `nis / dof` is near 1 when the noise settings are right."""
 
     nis: Float[Array, ""]

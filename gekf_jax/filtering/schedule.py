@@ -23,6 +23,10 @@ class Reading(NamedTuple):
     due: Array | None
 
 
+def _listed_as_array(value: Any) -> Any:
+    return as_floats(value) if isinstance(value, list | tuple) else value
+
+
 class Aid(eqx.Module):
     """A sensor and its readings, each taken at the end of its step.
 
@@ -36,7 +40,7 @@ class Aid(eqx.Module):
     """
 
     sensor: Measurement
-    value: Float[Any, "steps m"]
+    value: Float[Any, "steps m"] = eqx.field(converter=_listed_as_array)
     sigma: Float[Any, "..."] = eqx.field(converter=as_floats)
     context: PyTree = None
     due: Bool[Any, " steps"] | None = None
@@ -69,6 +73,9 @@ class Schedule(eqx.Module):
     dt: Float[Any, " steps"] = eqx.field(converter=as_floats)
     inputs: PyTree
     aids: dict[str, Aid] = eqx.field(default_factory=dict)
+
+    def __check_init__(self) -> None:
+        checks.require_type("aids", self.aids, dict, 'a dict by name, such as {"gnss": aid}')
 
     def rows(self) -> tuple[Array, PyTree, dict[str, Reading]]:
         """The arrays that a run scans over."""

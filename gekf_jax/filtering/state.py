@@ -151,7 +151,11 @@ class Belief(eqx.Module):
 
     @property
     def sigma(self) -> dict[str, Array]:
-        """1σ of the physical errors, by block."""
+        """1σ of the physical errors, by block, in SI.
+
+        The attitude's is about the body's axes. The position's (m) and the velocity's are along
+        the axes of the filter's frame.
+        """
         variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
         # The square root has no derivative at a variance of exactly zero.
         known = variance == 0

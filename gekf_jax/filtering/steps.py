@@ -70,6 +70,7 @@ def update(
     """Apply one reading of shape (m,), with one 1σ or one per component. NaN means missing."""
     belief.check()
     checks.require_positive_or_missing("sigma", sigma)
+    sigma = checks.as_floats(sigma)
     belief, innovation = correct(filter, belief, *innovate(belief, sensor, value, sigma, context))
     return belief.symmetrized(), innovation
 
@@ -117,7 +118,7 @@ def innovate(
     state, name = belief.state, type(sensor).__name__
     checks.require_float64(f"A reading of {name}", value)
     expected = jnp.atleast_1d(sensor.expected(state, context))
-    value = jnp.atleast_1d(value)
+    value = jnp.atleast_1d(jnp.asarray(value))
     checks.require_shape(f"A reading of {name}", value, expected.shape)
     # NaN has to go before any arithmetic, or it comes back in the gradient.
     known = ~jnp.isnan(value)

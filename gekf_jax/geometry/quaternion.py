@@ -15,10 +15,6 @@ Quaternion = Float[Array, "... 4"]
 _SERIES_LIMIT = 1e-4
 
 
-def identity() -> Quaternion:
-    return jnp.array([0.0, 0.0, 0.0, 1.0])
-
-
 def xi(q: ArrayLike) -> Float[Array, "... 4 3"]:
     """Ξ(q) of Eq. 6."""
     x, y, z, w = unpack(q)

@@ -15,13 +15,16 @@ from gekf_jax.ins.state import NavState
 
 
 class Motion(NamedTuple):
-    """How long after the step the reading was taken (s), and the rates that bridge that time."""
+    """How long after the step the reading was taken (s), and the rates that bridge that time.
+
+    `context` is the sensor's own.
+    """
 
     estimate: State
     ahead: Float[Array, ""]
     turn: Vector
     acceleration: Vector
-    gyro: Vector
+    context: Any
 
 
 class Extrapolated(Measurement):
@@ -35,10 +38,10 @@ class Extrapolated(Measurement):
     ignored: tuple[str, ...] = eqx.field(static=True, default=())
 
     def expected(self, state: NavState, context: Motion) -> Float[Array, " m"]:
-        return self.sensor.expected(self._moved(state, context), context.gyro)
+        return self.sensor.expected(self._moved(state, context), context.context)
 
     def residual(self, state: NavState, value: Array, context: Motion) -> Float[Array, " m"]:
-        return self.sensor.residual(self._moved(state, context), value, context.gyro)
+        return self.sensor.residual(self._moved(state, context), value, context.context)
 
     def _moved(self, state: NavState, motion: Motion) -> NavState:
         gained = motion.ahead * motion.acceleration
@@ -53,9 +56,12 @@ class Extrapolated(Measurement):
 
 
 class DelayedAid(GatedAid):
-    """For an `Extrapolated` sensor. The context is the time ahead (s), and the IMU's reading."""
+    """For an `Extrapolated` sensor.
+
+    The context is the time ahead (s), the IMU's reading, and the sensor's own context.
+    """
 
     def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> Motion:
-        ahead, imu = context
+        ahead, imu, own = context
         rates = filter.dynamics.rates(belief.state, imu)
-        return Motion(belief.state, ahead, rates["attitude"], rates["velocity"], imu.gyro)
+        return Motion(belief.state, ahead, rates["attitude"], rates["velocity"], own)

@@ -21,7 +21,7 @@ from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics, Strapdow
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import EcefState
 from gekf_jax.kernels import once
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.units import STANDARD_GRAVITY
 
 # Below about this speed (m/s), an estimated acceleration is taken for noise.
 _SLOW = 0.15

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from gekf_jax.checks import InputError
+from gekf_jax.checks import InputError, require_type
 from gekf_jax.filtering.errors import ErrorDefinition, GeometricError, MultiplicativeError
 from gekf_jax.filtering.linearize import Linearization, autodiff
 from gekf_jax.filtering.state import Belief
@@ -22,6 +22,7 @@ ERROR_DEFINITIONS: dict[str, Callable[[], ErrorDefinition]] = {
     "mekf-reset": lambda: MultiplicativeError(reset=True),
     "invariant": InvariantError,
 }
+FILTER_NAMES = tuple(ERROR_DEFINITIONS)
 
 
 class InertialFilter(Filter):
@@ -88,6 +89,8 @@ def ins_filter(
         linearization: where F and G come from.
     """
     require_frame(frame)
+    require_type("A filter", name, str | ErrorDefinition, "a name or an ErrorDefinition")
+    require_type("imu", imu, ImuSpec, 'an ImuSpec, such as ImuSpec.preset("tactical")')
     if isinstance(name, str) and name not in ERROR_DEFINITIONS:
         raise InputError(f"Unknown filter {name!r}: choose from {', '.join(ERROR_DEFINITIONS)}.")
     error = ERROR_DEFINITIONS[name]() if isinstance(name, str) else name

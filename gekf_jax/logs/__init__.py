@@ -1,12 +1,11 @@
 """Files and units in, arrays out."""
 
-from gekf_jax.logs.config import Config, load_config
+from gekf_jax.logs.config import Config, dump_config, load_config
 from gekf_jax.logs.formats import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
 from gekf_jax.logs.readers import read_gnss, read_imu, read_scalar, read_trajectory
 from gekf_jax.logs.recording import read_recording
 from gekf_jax.logs.scenario_file import dump_scenario, load_scenario
 from gekf_jax.logs.solution_file import write_solution
-from gekf_jax.logs.toml_file import dump_toml
 
 __all__ = [
     "Config",
@@ -14,8 +13,8 @@ __all__ = [
     "ImuFormat",
     "ScalarFormat",
     "TrajectoryFormat",
+    "dump_config",
     "dump_scenario",
-    "dump_toml",
     "load_config",
     "load_scenario",
     "read_gnss",

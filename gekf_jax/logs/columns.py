@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs.toml_file import suggest
-from gekf_jax.logs.units import parse_unit
+from gekf_jax.units import parse_unit
 
 Declared = Sequence[str] | Mapping[str, str | int] | None
 
@@ -29,7 +29,7 @@ UNIT_KINDS = {
     "time_unit": ("s",),
     "gyro_unit": ("deg/s", "rad"),
     "accel_unit": ("m/s^2", "m/s"),
-    "angle_unit": ("deg",),
+    "lat_lon_unit": ("deg",),
     "attitude_unit": ("deg",),
     "length_unit": ("m",),
     "velocity_unit": ("m/s",),
@@ -40,7 +40,7 @@ UNIT_KEYS = {
         "time_unit": ("time",),
         "gyro_unit": GYRO,
         "accel_unit": ACCEL,
-        "angle_unit": ("lat", "lon"),
+        "lat_lon_unit": ("lat", "lon"),
         "attitude_unit": (*ATTITUDE, "heading"),
         "length_unit": ("height", *SIGMA),
         "velocity_unit": (*VELOCITY, "vel_u", *VELOCITY_SIGMA, "speed"),
@@ -65,7 +65,8 @@ _SYNONYMS = {
     "week": "gpsweek",
     "lat": "latitude",
     "lon": "longitude long lng",
-    "height": "h ellipsoidalheight ellipsoidheight hae alt altitude baroheight baroaltitude",
+    "height": "h ellipsoidalheight ellipsoidheight hae alt altitude gpsheight gpsaltitude gpsalt "
+    "gnssheight gnssaltitude baroheight baroaltitude baroalt",
     "roll": "",
     "pitch": "",
     "yaw": "heading",
@@ -166,8 +167,18 @@ def assign(headings: Sequence[str], roles: Sequence[str], declared: Declared) ->
     chosen = {role: _locate(role, place, headings) for role, place in (declared or {}).items()}
     taken = {column.position for column in chosen.values()}
     others = ["" if position in taken else name for position, name in enumerate(headings)]
-    found = _by_heading(others, [role for role in roles if role not in chosen])
+    found = _by_heading(
+        _one_kind_of_height(others, roles), [role for role in roles if role not in chosen]
+    )
     return found | {role: column for role, column in chosen.items() if role in roles}
+
+
+def _one_kind_of_height(headings: Sequence[str], roles: Sequence[str]) -> list[str]:
+    """Fixes never take a barometer's height, and a barometer takes no other beside its own."""
+    heights = [name for name in headings if recognise(name, ["height"])]
+    barometric = [name for name in heights if "baro" in name.lower()]
+    unwanted = barometric if "lat" in roles else barometric and set(heights) - set(barometric)
+    return ["" if name in unwanted else name for name in headings]
 
 
 def _by_heading(headings: Sequence[str], roles: Sequence[str]) -> dict[str, Column]:

@@ -1,19 +1,21 @@
 """The configuration of `gekf run`: how to read each log, and the settings of the navigation."""
 
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 import pydantic
 
 from gekf_jax import navigation
-from gekf_jax.checks import InputError
-from gekf_jax.logs import units
+from gekf_jax.checks import InputError, require_type
+from gekf_jax.logs import quantities
 from gekf_jax.logs.formats import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
-from gekf_jax.logs.toml_file import Settings, load_toml, suggest
-from gekf_jax.logs.units import PerAxis, Quantity
-from gekf_jax.specs import IMU_GRADES, ImuSpec
+from gekf_jax.logs.quantities import PerAxis, Quantity
+from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml
+from gekf_jax.specs import ImuSpec
+from gekf_jax.units import round_in
 
 FORMAT_VERSION = 1
 
@@ -23,76 +25,52 @@ _Factor = Annotated[float, pydantic.Field(gt=0, strict=True)]
 _Factors = _Factor | tuple[_Factor, _Factor, _Factor]
 
 
-class _Imu(ImuFormat):
-    preset: str | None = None
-    gyro_noise: units.GyroNoise | None = None
-    accel_noise: units.AccelNoise | None = None
-    gyro_bias_walk: units.GyroBiasWalk | None = None
-    accel_bias_walk: units.AccelBiasWalk | None = None
-    gyro_bias_sigma: units.GyroBiasSigma | None = None
-    accel_bias_sigma: units.AccelBiasSigma | None = None
-    gyro_scale_sigma: units.ScaleSigma | None = None
-    accel_scale_sigma: units.ScaleSigma | None = None
-
-    @pydantic.field_validator("preset")
-    @classmethod
-    def _check_preset(cls, preset: str | None) -> str | None:
-        if preset is not None and preset not in IMU_GRADES:
-            raise InputError(f"Unknown preset {preset!r}. {suggest(preset, IMU_GRADES)}")
-        return preset
+class _Imu(quantities.ImuKeys, ImuFormat):
+    pass
 
 
 class _Gnss(GnssFormat):
-    lever_arm: units.Lengths | None = None
+    lever_arm: quantities.Lengths | None = None
     position_sigma: Annotated[PerAxis, Quantity("m", "positive")] | None = None
     velocity_sigma: Annotated[PerAxis, Quantity("m/s", "positive")] | None = None
-    position_sigma_scale: _Factors | None = None
-    velocity_sigma_scale: _Factors | None = None
-    position_delay: units.Seconds | None = None
-    velocity_delay: units.Seconds | None = None
+    position_sigma_factor: _Factors | None = None
+    velocity_sigma_factor: _Factors | None = None
+    position_delay: quantities.Seconds | None = None
+    velocity_delay: quantities.Seconds | None = None
     use_velocity: pydantic.StrictBool | None = None
 
 
-def _within_a_turn(angles: Any) -> Any:
-    if np.abs(angles).max() > 2 * np.pi:
-        raise InputError('A bare number is in radians, and this is over a turn: write "30 deg".')
-    return angles
+class _Start(TomlTable):
+    roll_pitch_yaw: quantities.Angles | None = None
+    attitude_sigma: quantities.AngleSigma | None = None
+    position_sigma: quantities.PositionSigma | None = None
+    velocity_sigma: quantities.VelocitySigma | None = None
 
 
-_Angles = Annotated[units.Angles, pydantic.AfterValidator(_within_a_turn)]
-
-
-class _Start(Settings):
-    attitude: _Angles | None = None
-    attitude_sigma: units.AngleSigma | None = None
-    position_sigma: units.PositionSigma | None = None
-    velocity_sigma: units.VelocitySigma | None = None
-
-
-class _Vehicle(Settings):
+class _Vehicle(TomlTable):
     kind: Literal["free", "car"] | None = None
     sideways_sigma: _PositiveSpeed | None = None
     vertical_sigma: _PositiveSpeed | None = None
-    mounting: _Angles | None = None
-    mounting_sigma: Annotated[float, Quantity("deg", "non-negative")] | None = None
+    mounting: quantities.Angles | None = None
+    mounting_sigma: Annotated[float, Quantity("deg", "non-negative", most_bare=3.2)] | None = None
     axle_sigma: Annotated[float, Quantity("m", "non-negative")] | None = None
 
 
-class _Standstill(Settings):
+class _Standstill(TomlTable):
     detect: pydantic.StrictBool | None = None
     gyro_threshold: Annotated[float, Quantity("deg/s", "positive")] | None = None
     accel_threshold: Annotated[float, Quantity("m/s^2", "positive")] | None = None
     velocity_sigma: _PositiveSpeed | None = None
 
 
-class _Gate(Settings):
+class _Gate(TomlTable):
     probability: Annotated[float, pydantic.Field(ge=0.5, le=1, strict=True)] | None = None
     timeout: Annotated[float, Quantity("s", "non-negative")] | None = None
 
 
 class _Sensor(ScalarFormat):
     file: Path | None = None
-    delay: units.Seconds | None = None
+    delay: quantities.Seconds | None = None
 
     @pydantic.field_validator("file")
     @classmethod
@@ -105,7 +83,7 @@ class _Sensor(ScalarFormat):
 class _Odometer(_Sensor):
     sigma: _PositiveSpeed | None = None
     scale_sigma: Annotated[float, Quantity("%", "non-negative")] | None = None
-    lever_arm: units.Lengths | None = None
+    lever_arm: quantities.Lengths | None = None
 
 
 class _Barometer(_Sensor):
@@ -114,11 +92,17 @@ class _Barometer(_Sensor):
 
 
 class _Heading(_Sensor):
-    sigma: Annotated[float, Quantity("deg", "positive")] | None = None
-    offset: Annotated[units.Angle, pydantic.AfterValidator(_within_a_turn)] | None = None
+    sigma: Annotated[float, Quantity("deg", "positive", most_bare=3.2)] | None = None
+    offset: quantities.Angle | None = None
 
 
-class Config(Settings):
+class _Reference(TrajectoryFormat):
+    position_sigma: _PositiveLength | None = None
+    velocity_sigma: _PositiveSpeed | None = None
+    attitude_sigma: Annotated[float, Quantity("deg", "positive", most_bare=3.2)] | None = None
+
+
+class Config(TomlTable):
     """A configuration file. Every key is optional; docs/configuration.md describes each."""
 
     format_version: pydantic.StrictInt | None = None
@@ -132,7 +116,7 @@ class Config(Settings):
     odometer: _Odometer = _Odometer()
     barometer: _Barometer = _Barometer()
     heading: _Heading = _Heading()
-    reference: TrajectoryFormat = TrajectoryFormat()
+    reference: _Reference = _Reference()
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -165,27 +149,48 @@ class Config(Settings):
         }
         return settings.replace(**given)
 
-    def with_settings(self, settings: navigation.Settings, digits: int = 12) -> "Config":
-        """The same logs with every setting spelled out, to `digits` in its data-sheet unit.
-
-        The tables of sensors that have no file stay as they are.
-        """
+    def with_settings(self, settings: navigation.Settings) -> "Config":
+        """The same logs with every setting spelled out, save an unused sensor's defaults."""
         document = self.model_dump(exclude_none=True)
         document |= {"format_version": FORMAT_VERSION, "gravity": settings.gravity}
+        defaults = _tables(navigation.Settings())
         for name, table in _tables(settings).items():
-            if name in self.files or not isinstance(getattr(self, name), _Sensor):
-                document[name] = document.get(name, {}) | table
+            unused = isinstance(getattr(self, name), _Sensor) and name not in self.files
+            if name in document or not unused or table != defaults[name]:
+                tidy = {key: _tidied(f"{name}.{key}", value) for key, value in table.items()}
+                document[name] = document.get(name, {}) | tidy
         document["imu"].pop("preset", None)
-        spelled = Config.model_validate(document).model_dump(mode="json", exclude_none=True)
-        for name, table in _tables(settings).items():
-            for key in table.keys() & spelled.get(name, {}).keys():
-                spelled[name][key] = _rounded(spelled[name][key], digits)
-        return Config.model_validate(spelled)
+        return Config.model_validate(document)
 
 
 def load_config(path: str | Path | None) -> Config:
     """Read a configuration file. None gives the defaults."""
     return Config() if path is None else load_toml(path, Config)
+
+
+def dump_config(config: Config, comment: str = "") -> str:
+    """TOML, in data-sheet units, that `load_config` reads back. `comment` stands at its top."""
+    require_type("config", config, Config, "a Config, such as Config().with_settings(settings)")
+    return dump_toml(config, comment)
+
+
+def unit_of(name: str) -> str:
+    """The unit in which a setting such as "imu.gyro_noise.x" is written; "1" for none."""
+    table, key, *_ = name.split(".")
+    annotation = type(getattr(Config(), table)).model_fields[key].annotation
+    marks = (mark for option in get_args(annotation) for mark in get_args(option))
+    return next((mark.unit for mark in marks if isinstance(mark, Quantity)), "1")
+
+
+def rounded(
+    settings: navigation.Settings, names: Iterable[str], digits: int
+) -> navigation.Settings:
+    """With the named settings to so many digits, in the unit in which each is written."""
+    for name in names:
+        table, key, *_ = name.split(".")
+        value = round_in(getattr(getattr(settings, table), key), unit_of(name), digits)
+        settings = settings.replace(**{table: {key: value}})
+    return settings
 
 
 def _tables(settings: navigation.Settings) -> dict[str, dict[str, Any]]:
@@ -197,11 +202,8 @@ def _tables(settings: navigation.Settings) -> dict[str, dict[str, Any]]:
     }
 
 
-def _rounded(value: Any, digits: int) -> Any:
-    if isinstance(value, list):
-        return [_rounded(part, digits) for part in value]
-    if isinstance(value, str) and " " in value:
-        number, unit = value.split(" ", 1)
-        return f"{float(number):.{digits}g} {unit}"
-    # A probability such as 0.99999 must not become 1.
-    return float(f"{value:.{max(digits, 12)}g}") if isinstance(value, float) else value
+def _tidied(name: str, value: Any) -> Any:
+    """Without the noise in the last digits that a change of unit leaves."""
+    if not isinstance(value, float | list):
+        return value
+    return round_in(value, unit_of(name), 12).tolist()

@@ -8,8 +8,9 @@ import pydantic
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs import columns as roles
-from gekf_jax.logs.toml_file import Settings
-from gekf_jax.logs.units import Length, Seconds, column_unit
+from gekf_jax.logs.quantities import Length, Seconds
+from gekf_jax.logs.toml_file import TomlTable
+from gekf_jax.units import column_unit
 
 TimeBase = Literal["gps-week", "gps-1980", "gps-1970", "utc-day", "utc-1970"]
 
@@ -55,7 +56,7 @@ def _unit_of(*like: str) -> pydantic.AfterValidator:
     return pydantic.AfterValidator(check)
 
 
-class TableFormat(Settings):
+class TableFormat(TomlTable):
     """What every log has in common.
 
     Attributes:
@@ -113,7 +114,7 @@ class ImuFormat(TableFormat):
 
 class _PositionFormat(TableFormat):
     format: Literal["table", "kf-gins", "rtklib", "nmea"] | None = None
-    angle_unit: Annotated[str | None, _unit_of("deg")] = None
+    lat_lon_unit: Annotated[str | None, _unit_of("deg")] = None
     length_unit: Annotated[str | None, _unit_of("m")] = None
     velocity_unit: Annotated[str | None, _unit_of("m/s")] = None
     height_offset: Length | None = None
@@ -123,7 +124,7 @@ class GnssFormat(_PositionFormat):
     """How to read GNSS fixes.
 
     Attributes:
-        angle_unit: of latitude and longitude.
+        lat_lon_unit: of latitude and longitude.
         length_unit: of the height and the position's sigmas.
         velocity_unit: of the velocity and its sigmas.
         height_offset: added to every height; for heights above sea level, the geoid separation.

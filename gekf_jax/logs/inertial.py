@@ -8,7 +8,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.columns import ACCEL, GYRO
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.stamps import GAP_STEPS, usual_step
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.units import STANDARD_GRAVITY
 
 _FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate
 _BRISK_TURN, _BRISK_TILT = 4.0, 0.6  # rad/s, kept up for a second
@@ -100,7 +100,8 @@ def check_accelerometer(rows: Rows, accel: np.ndarray) -> None:
     elif (down := np.median(accel[:, 2]) / size) > 0.5:
         rows.warn(
             "the IMU looks upside down: with z down, it reads −9.8 m/s² at rest, not +9.8. "
-            'Set `axes` to where x, y and z point, such as "forward-left-up".'
+            'Set `axes` to where x, y and z point, such as "forward-left-up" or '
+            '"right-forward-up". Until then, a lever arm is taken in the wrong axes.'
         )
     elif down > -0.3:
         rows.warn(

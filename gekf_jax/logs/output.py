@@ -45,7 +45,7 @@ def write_text(path: str | Path, text: str) -> None:
 def to_json(value: Any) -> Any:
     """Plain JSON values from arrays, paths, dataclasses and settings. NaN and ±inf become null."""
     if isinstance(value, pydantic.BaseModel):
-        value = value.model_dump(by_alias=True)
+        value = value.model_dump(exclude_none=True)
     elif dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "_asdict"):

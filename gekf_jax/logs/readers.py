@@ -53,7 +53,7 @@ _PACKED = {
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
 }
-_TABLE_KEYS = ("columns", "decimal", "time_unit", "angle_unit", "length_unit", "velocity_unit")
+_TABLE_KEYS = ("columns", "decimal", "time_unit", "lat_lon_unit", "length_unit", "velocity_unit")
 _SLOWEST_IMU, _FASTEST_IMU = 1.5, 2e-5  # seconds between samples
 
 
@@ -91,7 +91,8 @@ def read_imu(path: str | Path, format: ImuFormat | None = None) -> tuple[ImuLog,
 def read_gnss(path: str | Path, format: GnssFormat | None = None) -> tuple[GnssLog, list[str]]:
     """Read fixes from delimited text, Parquet, an RTKLIB solution or NMEA.
 
-    Every fix has a latitude and a longitude. Any other value that the file lacks is NaN.
+    Every fix has a latitude and a longitude, and the file must have heights. Any other value that
+    a fix lacks is NaN.
     """
     rows = _read_positions(Path(path), format or GnssFormat(), ("lat", "lon"))
     for roles in (SIGMA, VELOCITY_SIGMA):
@@ -190,7 +191,7 @@ def _read_positions(
 ) -> Rows:
     rows = _read(path, format, format.roles_read, ("time", *POSITION))
     rows.drop(np.isnan(rows.stack(essential)).any(axis=1), "with no position")
-    _check_positions(rows, unit_given=format.angle_unit is not None)
+    _check_positions(rows, unit_given=format.lat_lon_unit is not None)
     clean_stamps(rows, format)
     columns = rows.columns
     if format.height_offset is not None:
@@ -213,7 +214,7 @@ def _check_positions(rows: Rows, *, unit_given: bool) -> None:
         row = int(impossible.argmax())
         raise InputError(
             f"{rows.place(row)}: latitude {degrees[row, 0]:.8g}°, longitude {degrees[row, 1]:.8g}° "
-            'is not on Earth. Check the columns, and angle_unit ("deg", "rad" or "1e-7 deg").'
+            'is not on Earth. Check the columns, and lat_lon_unit ("deg", "rad" or "1e-7 deg").'
         )
     # Receivers write zeros while they have no fix. A track that passes near 0°, 0° keeps its own.
     zeros = (latitude == 0) & (longitude == 0)
@@ -221,7 +222,7 @@ def _check_positions(rows: Rows, *, unit_given: bool) -> None:
         impossible |= zeros
     rows.drop(impossible, "with a position of 0°, 0° or off the Earth")
     if not unit_given and 0.1 < np.median(latitude) < np.pi / 2 and np.median(longitude) < np.pi:
-        rows.warn('the positions are at sea near 0°, 0°. For radians, set angle_unit = "rad".')
+        rows.warn('the positions are at sea near 0°, 0°. For radians, set lat_lon_unit = "rad".')
 
 
 def _optional(rows: Rows, roles: Sequence[str]) -> np.ndarray | None:

@@ -1,8 +1,9 @@
 """All the files of one run, read and checked against each other."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+from gekf_jax.checks import require_type
 from gekf_jax.logs import readers, timing
 from gekf_jax.logs.config import Config
 from gekf_jax.records import Recording
@@ -22,11 +23,13 @@ def read_recording(
 ) -> Recording:
     """Read the files as `config` describes them."""
     config = config or Config()
+    require_type("config", config, Config, "a Config, such as load_config(path)")
     samples, warnings = readers.read_imu(imu, config.imu)
     fixes, found = readers.read_gnss(gnss, config.gnss)
     warnings += found + timing.check_overlap(samples.time, fixes.time, str(imu), str(gnss))
     warnings += timing.check_motion(samples, fixes, str(imu), str(gnss))
-    aids, truth = {}, None
+    aids: dict[str, Any] = {}
+    truth = None
     for name, path in config.files.items():
         aids[name], found = readers.read_scalar(path, _QUANTITIES[name], getattr(config, name))
         warnings += found + timing.check_overlap(samples.time, aids[name].time, str(imu), str(path))

@@ -8,9 +8,9 @@ import pydantic
 
 from gekf_jax import simulation
 from gekf_jax.checks import InputError
-from gekf_jax.logs import units
-from gekf_jax.logs.toml_file import Settings, dump_toml, load_toml, suggest
-from gekf_jax.logs.units import PerAxis, Quantity, Triple
+from gekf_jax.logs import quantities
+from gekf_jax.logs.quantities import PerAxis, Quantity, Triple
+from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml, suggest
 from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, Start, builtin
 from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table
@@ -20,7 +20,7 @@ from gekf_jax.specs import IMU_GRADES, ImuSpec, StartSpec
 _Velocity = Annotated[Triple, Quantity("m/s")]
 
 
-class _Table(Settings):
+class _Table(TomlTable):
     """A table whose keys are the arguments of a class. Keys left out take that class's defaults."""
 
     builds: ClassVar[type]
@@ -41,23 +41,23 @@ class _Table(Settings):
 
 class _Start(_Table):
     builds = Start
-    latitude: units.Angle
-    longitude: units.Angle
-    height: units.Length | None = None
+    latitude: quantities.Angle
+    longitude: quantities.Angle
+    height: quantities.Length | None = None
     velocity: _Velocity | None = None
-    roll: units.Angle | None = None
-    pitch: units.Angle | None = None
-    yaw: units.Angle | None = None
-    attitude_sigma: units.AngleSigma | None = None
-    position_sigma: units.PositionSigma | None = None
-    velocity_sigma: units.VelocitySigma | None = None
-    attitude_error: units.Angles | None = None
+    roll: quantities.Angle | None = None
+    pitch: quantities.Angle | None = None
+    yaw: quantities.Angle | None = None
+    attitude_sigma: quantities.AngleSigma | None = None
+    position_sigma: quantities.PositionSigma | None = None
+    velocity_sigma: quantities.VelocitySigma | None = None
+    attitude_error: quantities.Angles | None = None
 
 
 class _Steady(_Table):
     builds = simulation.Steady
     kind: Literal["steady"]
-    duration: units.Duration
+    duration: quantities.Duration
     acceleration: Annotated[Triple, Quantity("m/s^2")] | None = None
     body_rate: Annotated[Triple, Quantity("deg/s")] | None = None
 
@@ -65,32 +65,23 @@ class _Steady(_Table):
 class _Drive(_Table):
     builds = simulation.Drive
     kind: Literal["drive"]
-    duration: units.Duration
-    speed: units.Speed | None = None
-    turn: units.Angle | None = None
-    pitch_change: units.Angle | None = None
-    roll_change: units.Angle | None = None
+    duration: quantities.Duration
+    speed: quantities.Speed | None = None
+    turn: quantities.Angle | None = None
+    pitch_change: quantities.Angle | None = None
+    roll_change: quantities.Angle | None = None
 
 
 class _Fly(_Table):
     builds = simulation.Fly
     kind: Literal["fly"]
-    duration: units.Duration
+    duration: quantities.Duration
     velocity: _Velocity | None = None
-    turn: units.Angle | None = None
+    turn: quantities.Angle | None = None
 
 
-class _Imu(_Table):
-    rate: units.Frequency = 100.0
-    preset: str | None = None
-    gyro_noise: units.GyroNoise | None = None
-    accel_noise: units.AccelNoise | None = None
-    gyro_bias_walk: units.GyroBiasWalk | None = None
-    accel_bias_walk: units.AccelBiasWalk | None = None
-    gyro_bias_sigma: units.GyroBiasSigma | None = None
-    accel_bias_sigma: units.AccelBiasSigma | None = None
-    gyro_scale_sigma: units.ScaleSigma | None = None
-    accel_scale_sigma: units.ScaleSigma | None = None
+class _Imu(quantities.ImuKeys, _Table):
+    rate: quantities.Frequency = 100.0
 
     def build(self) -> ImuSpec:
         given = self.arguments(ImuSpec)
@@ -111,12 +102,12 @@ class _ImuErrors(_Table):
 
 class _Gnss(_Table):
     builds = GnssSpec
-    rate: units.Frequency | None = None
-    position_sigma: units.PositionSigma | None = None
-    velocity_sigma: units.VelocitySigma | None = None
-    outages: tuple[tuple[units.Seconds, units.Duration], ...] | None = None
-    lever_arm: units.Lengths | None = None
-    delay: units.Seconds | None = None
+    rate: quantities.Frequency | None = None
+    position_sigma: quantities.PositionSigma | None = None
+    velocity_sigma: quantities.VelocitySigma | None = None
+    outages: tuple[tuple[quantities.Seconds, quantities.Duration], ...] | None = None
+    lever_arm: quantities.Lengths | None = None
+    delay: quantities.Seconds | None = None
 
     @pydantic.field_validator("outages", mode="before")
     @classmethod
@@ -127,7 +118,7 @@ class _Gnss(_Table):
         return outages
 
 
-class _Vehicle(Settings):
+class _Vehicle(TomlTable):
     kind: Literal["free", "car"] = "free"
 
 
@@ -135,7 +126,7 @@ class _File(_Table):
     format_version: Literal[1] = 1
     base: str | None = None
     name: str | None = None
-    duration: units.Duration | None = None
+    duration: quantities.Duration | None = None
     gravity: Literal["normal", "point-mass", "series", "paper"] | None = None
     level_axes: Literal["ned", "wander"] | None = None
     start: _Start

@@ -7,7 +7,7 @@ from pynmeagps import leapsecond
 from scipy.ndimage import median_filter
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import TableFormat, TimeBase
+from gekf_jax.logs.formats import ImuFormat, TableFormat, TimeBase
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK, Rows, count
 
 # In usual steps between rows.
@@ -30,7 +30,9 @@ def clean_stamps(rows: Rows, format: TableFormat) -> None:
     if (np.diff(rows.columns["time"]) < 0).any():
         _undo_rollover(rows)
         rows.drop(_out_of_place(rows.columns["time"]), "with a wild time stamp")
-    rows.drop(_strays(rows.columns["time"]), "with a wild time stamp, far from all the others")
+    # A few fixes after a tunnel are worth having, where a few IMU samples are not.
+    strays = _strays(rows.columns["time"], _MOST_STRAYS if isinstance(format, ImuFormat) else 1)
+    rows.drop(strays, "with a wild time stamp, far from all the others")
     _sort(rows)
     shift = _shift_to(format.time_base, rows) if format.time_base else 0.0
     rows.columns["time"] = rows.columns["time"] + (shift + (format.time_offset or 0.0))
@@ -72,12 +74,12 @@ def _out_of_place(time: np.ndarray) -> np.ndarray:
     return far & ~vouched & ~shuffled
 
 
-def _strays(time: np.ndarray) -> np.ndarray:
+def _strays(time: np.ndarray, most: int) -> np.ndarray:
     """A few stamps well before or after the log, or any number a day or more from most of it."""
     ordered = np.sort(time)
     steps = np.diff(ordered)
     breaks = np.flatnonzero(steps > _STRAY_STEPS * usual_step(time))
-    few, middle = min(_MOST_STRAYS, len(time) // 4), len(time) // 2
+    few, middle = min(most, len(time) // 4), len(time) // 2
     outlying = (np.minimum(breaks + 1, len(steps) - breaks) <= few) | (steps[breaks] >= DAY)
     breaks = breaks[outlying]
     first = ordered[max(breaks[breaks < middle], default=-1) + 1]

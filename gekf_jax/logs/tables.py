@@ -14,7 +14,7 @@ from gekf_jax.logs.columns import UNIT_KEYS, UNIT_KINDS, Column, assign, split_h
 from gekf_jax.logs.formats import ScalarFormat, TableFormat
 from gekf_jax.logs.layout import find_layout, unquote_lines
 from gekf_jax.logs.rows import Rows, require_row_limit
-from gekf_jax.logs.units import Unit, column_unit, parse_unit
+from gekf_jax.units import Unit, column_unit, parse_unit
 
 
 def read_text_table(
@@ -107,7 +107,7 @@ def _find_columns(
         shown = ", ".join(repr(name[:30]) for name in headings[:20])
         raise InputError(
             f"no column for {', '.join(missing)} among {shown}. Check that it is the right file, "
-            f'or name the column in the configuration: columns = {{{missing[0]} = "heading"}}.'
+            f'or name the column in the configuration: columns = {{{missing[0]} = "its header"}}.'
         )
     listed = ", ".join(f'"{role}"' for role in required)
     preset = "" if isinstance(format, ScalarFormat) else '; or set format = "kf-gins" if it is that'

@@ -121,7 +121,7 @@ def _leap_at(time: float) -> int:
 def _leap_cure(shift: int, name: str) -> str:
     return (
         f"One is probably in GPS time and the other in UTC, which is {abs(shift)} s behind: "
-        f"add {shift} to the time_offset of {name}."
+        f"add {shift} to the time_offset of {name} in the configuration."
     )
 
 
@@ -155,7 +155,7 @@ def _explain_distance(start: float, end: float, first: float, last: float, name:
         if 0 < abs(turns) <= most and abs(distance - turns * period) < max(60, period / 100):
             return (
                 f"They are whole {cause} apart, as after a rollover or in another time zone: "
-                f"add {turns * period:.0f} to the time_offset of {name}."
+                f"add {turns * period:.0f} to the time_offset of {name} in the configuration."
             )
     return (
         "They are probably from different recordings, or count from different moments (power-on, "

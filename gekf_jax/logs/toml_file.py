@@ -28,15 +28,24 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     return f"Choose from {', '.join(choices)}."
 
 
-class Settings(pydantic.BaseModel):
+class TomlTable(pydantic.BaseModel):
     """The base of every TOML table: immutable, and an unknown key is an error."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    def __init__(self, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(error, keys, "", type(self).__name__)) from None
+
+    # Or pydantic would build nested tables through it too, and lose where in the file they are.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
     @pydantic.model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
-        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        fields = cls.model_fields
         for key in table if isinstance(table, Mapping) else ():
             if key not in fields:
                 homes = [
@@ -77,10 +86,10 @@ def parse_toml(
         raise InputError(_explain(error, document, text, source)) from None
 
 
-def dump_toml(settings: pydantic.BaseModel, comment: str = "") -> str:
-    """TOML that reads back as `settings`, with quantities in data-sheet units."""
+def dump_toml(table: pydantic.BaseModel, comment: str = "") -> str:
+    """TOML that reads back as `table`, with quantities in data-sheet units."""
     heading = "".join(f"# {line}\n" for line in comment.splitlines())
-    body = tomli_w.dumps(settings.model_dump(mode="json", exclude_none=True, by_alias=True))
+    body = tomli_w.dumps(table.model_dump(mode="json", exclude_none=True))
     # tomli_w gives each element of a list its own line; a vector reads better on one.
     body = re.sub(
         r"\[\n((?: {4}[^\n{\[]*,\n){1,12})\]",

@@ -6,17 +6,33 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
 from jaxtyping import ArrayLike
+from scipy.spatial.transform import Rotation
 
-from gekf_jax.checks import require_float64, require_shape
-from gekf_jax.geometry.conversions import to_euler
+from gekf_jax.checks import require_shape
 from gekf_jax.logs.output import atomic, to_json, write_text
+from gekf_jax.navigation.scoring import euler_angles
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 
 Columns = dict[str, np.ndarray]
+
+ANGLES = ("roll", "pitch", "yaw")
+# By state: the pattern of its columns' names, and what fills it.
+STATE_COLUMNS: dict[str, tuple[str, Sequence[str]]] = {
+    "attitude": ("attitude_{}_rad", "ned"),
+    "position": ("{}_m", "ned"),
+    "velocity": ("vel_{}_m_s", "ned"),
+    "gyro_bias": ("gyro_bias_{}_rad_s", "xyz"),
+    "accel_bias": ("accel_bias_{}_m_s2", "xyz"),
+    "gyro_scale": ("gyro_scale_{}", "xyz"),
+    "accel_scale": ("accel_scale_{}", "xyz"),
+    "mounting": ("mounting_{}_deg", ANGLES[1:]),
+    "axle": ("axle_m", [""]),
+    "odometer_scale": ("odometer_scale", [""]),
+    "barometer_offset": ("barometer_offset_m", [""]),
+}
 
 
 def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Columns:
@@ -24,6 +40,24 @@ def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Colu
     if values is None:
         return {}
     return dict(zip(map(pattern.format, axes), np.asarray(values).T, strict=True))
+
+
+def state_columns(name: str, values: Any, prefix: str = "") -> Columns:
+    """The columns of a state given in SI, or with a `prefix` such as "sigma_" of its like."""
+    pattern, axes = STATE_COLUMNS[name]
+    values = np.degrees(values) if pattern.endswith("_deg") else values
+    return axis_columns(prefix + pattern, values, axes)
+
+
+def motion_columns(path: Trajectory) -> Columns:
+    """Its velocity, and its roll, pitch and yaw, where it has them."""
+    columns = state_columns("velocity", path.velocity)
+    if path.attitude is not None:
+        known = np.isfinite(path.attitude).all(axis=1)
+        angles = np.full((len(known), 3), np.nan)
+        angles[known] = euler_angles(Rotation.from_quat(path.attitude[known]))
+        columns |= axis_columns("{}_deg", np.degrees(angles), ANGLES)
+    return columns
 
 
 def write_columns(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
@@ -42,9 +76,9 @@ def write_gnss(path: str | Path, gnss: GnssLog) -> None:
     write_columns(
         path,
         position_columns(gnss)
-        | axis_columns("sigma_{}_m", gnss.position_sigma, "ned")
-        | axis_columns("vel_{}_m_s", gnss.velocity, "ned")
-        | axis_columns("sigma_vel_{}_m_s", gnss.velocity_sigma, "ned"),
+        | state_columns("position", gnss.position_sigma, "sigma_")
+        | state_columns("velocity", gnss.velocity)
+        | state_columns("velocity", gnss.velocity_sigma, "sigma_"),
     )
 
 
@@ -52,11 +86,7 @@ def write_trajectory(
     path: str | Path, trajectory: Trajectory, extra: Mapping[str, ArrayLike] | None = None
 ) -> None:
     """Write a truth or solution file. Each `extra` column is already in the unit its name says."""
-    columns = position_columns(trajectory) | axis_columns("vel_{}_m_s", trajectory.velocity, "ned")
-    if trajectory.attitude is not None:
-        require_float64()
-        angles = np.degrees(np.asarray(jax.jit(to_euler)(trajectory.attitude)))
-        columns |= axis_columns("{}_deg", angles, ("roll", "pitch", "yaw"))
+    columns = position_columns(trajectory) | motion_columns(trajectory)
     for name, values in (extra or {}).items():
         require_shape(name, values, np.shape(trajectory.time))
     write_columns(path, {**columns, **(extra or {})})

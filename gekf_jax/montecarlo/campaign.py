@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gekf_jax.checks import InputError, require_float64
+from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Status
 from gekf_jax.ins.presets import InertialFilter, ins_filter
 from gekf_jax.ins.state import require_frame
@@ -24,7 +25,8 @@ from gekf_jax.montecarlo.timeline import Timeline
 from gekf_jax.montecarlo.trial import Sensors, per_axis, stated_errors
 from gekf_jax.simulation import Scenario
 
-Filters = str | Sequence[str] | Mapping[str, InertialFilter]
+OneFilter = str | ErrorDefinition | InertialFilter
+Filters = OneFilter | Sequence[str] | Mapping[str, OneFilter]
 Progress = Callable[[float, float], object]
 
 _TIMES_AHEAD = 4
@@ -68,20 +70,10 @@ class Campaign:
             raise InputError(
                 "The filters assume GNSS velocity, but the scenario's receiver has none."
             )
-        if not isinstance(filters, Mapping):
-            names = [filters] if isinstance(filters, str) else filters
-            imu = per_axis(assumed.imu)
-            filters = {n: ins_filter(n, frame, imu, gravity=assumed.gravity) for n in names}
-        elif assumed.gravity != scenario.gravity or not eqx.tree_equal(assumed.imu, scenario.imu):
-            raise InputError("Filters of your own keep their IMU and gravity: assume no others.")
-        if not filters:
-            raise InputError("Name at least one filter.")
-        for name, filter in filters.items():
-            if filter.frame != frame:
-                raise InputError(f"{name} works in {filter.frame}, but the frame is {frame}.")
+        built = _by_name(filters, frame, scenario, assumed)
         timeline = timeline or Timeline(scenario, frame)
         errors = stated_errors(scenario, timeline.first) if stated else np.full((7, 3), np.nan)
-        return cls(timeline, Sensors.of(scenario), Sensors.of(assumed), dict(filters), seed, errors)
+        return cls(timeline, Sensors.of(scenario), Sensors.of(assumed), built, seed, errors)
 
     def chunks(
         self, runs: range, limit: int | None = None, progress: Progress | None = None
@@ -146,6 +138,29 @@ class Campaign:
                     call(batches.judge, mesh, (f, window), (unit.errors, state))
                     for f, state in zip(filters, states, strict=True)
                 ]
+
+
+def _by_name(
+    filters: Filters, frame: str, true: Scenario, assumed: Scenario
+) -> dict[str, InertialFilter]:
+    if isinstance(filters, OneFilter):
+        filters = {filters if isinstance(filters, str) else "filter": filters}
+    elif not isinstance(filters, Mapping):
+        if not isinstance(filters, Sequence) or not all(isinstance(n, str) for n in filters):
+            raise InputError("Give the filters as a list of names, or as a dict by names of yours.")
+        filters = {name: name for name in filters}
+    if not filters:
+        raise InputError("Name at least one filter.")
+    built = {}
+    for name, filter in filters.items():
+        if not isinstance(filter, InertialFilter):
+            filter = ins_filter(filter, frame, per_axis(assumed.imu), gravity=assumed.gravity)
+        elif assumed.gravity != true.gravity or not eqx.tree_equal(assumed.imu, true.imu):
+            raise InputError("Filters of your own keep their IMU and gravity: assume no others.")
+        if filter.frame != frame:
+            raise InputError(f"{name} works in {filter.frame}, but the frame is {frame}.")
+        built[name] = filter
+    return built
 
 
 def _lagging(items: Iterator[list]) -> Iterator[list]:

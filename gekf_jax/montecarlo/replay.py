@@ -15,7 +15,7 @@ from gekf_jax.filtering.state import Belief, Status
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import NavState
 from gekf_jax.montecarlo import trial
-from gekf_jax.montecarlo.campaign import Campaign, require_count
+from gekf_jax.montecarlo.campaign import Campaign, OneFilter, require_count
 from gekf_jax.montecarlo.scoring import BLOCKS, score
 from gekf_jax.simulation import Scenario
 
@@ -49,7 +49,7 @@ class Replay:
 
 def replay(
     scenario: Scenario,
-    filter: str | InertialFilter = "gekf",
+    filter: OneFilter = "gekf",
     *,
     run: int = 0,
     frame: str = "ecef",
@@ -59,10 +59,9 @@ def replay(
 ) -> Replay:
     """Repeat the run with index `run` of the `monte_carlo` that has these arguments."""
     require_count("run", run, 0)
-    if not isinstance(filter, str | InertialFilter):
+    if not isinstance(filter, OneFilter):
         raise InputError(f"replay takes one filter or its name, not {filter!r}.")
-    filters = filter if isinstance(filter, str) else {"filter": filter}
-    campaign = Campaign.of(scenario, filters, frame, seed, assumed, stated)
+    campaign = Campaign.of(scenario, filter, frame, seed, assumed, stated)
     line, (chosen,) = campaign.timeline, campaign.filters.values()
     shared = chosen, campaign.true, campaign.assumed
     which = np.uint32(seed), line.first, np.uint32(run)

@@ -60,7 +60,7 @@ class FilterStatistics:
         blocks: by name.
         nees: of all 21 errors, by the filter's own error definition.
         physical_nees: the same for the physical errors.
-        nis: per degree of freedom, over the fixes since the time before; NaN where there was none.
+        nis_per_dof: over the fixes since the time before; NaN where there was none.
         failed_runs: how many failed.
         worst: up to ten runs: failed ones first, then by their final NEES.
     """
@@ -68,7 +68,7 @@ class FilterStatistics:
     blocks: dict[str, BlockStatistics]
     nees: Consistency
     physical_nees: Consistency
-    nis: Consistency
+    nis_per_dof: Consistency
     failed_runs: int
     worst: tuple[NotableRun, ...]
 
@@ -131,7 +131,9 @@ def _filter(tally: Tally, index: int, runs: int) -> FilterStatistics:
         blocks,
         nees=Consistency.of(mean["nees"], mean["dof"], alive),
         physical_nees=Consistency.of(mean["physical_nees"], mean["dof"], alive),
-        nis=Consistency.of(sums["nis"] / sums["nis_dof"], np.ones_like(alive), sums["nis_dof"]),
+        nis_per_dof=Consistency.of(
+            sums["nis"] / sums["nis_dof"], np.ones_like(alive), sums["nis_dof"]
+        ),
         failed_runs=runs - int(alive[-1]),
         worst=tuple(
             NotableRun(int(run), float(nees), Status(int(status)), int(step))

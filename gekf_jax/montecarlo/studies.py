@@ -12,7 +12,7 @@ from gekf_jax.montecarlo.campaign import Campaign, Filters, Progress, require_co
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.montecarlo.timeline import Timeline, motion_of
 from gekf_jax.simulation import Scenario
-from gekf_jax.specs import StartSpec
+from gekf_jax.specs import ImuSpec, StartSpec
 
 # The keys of a scenario's file that are elsewhere in a `Scenario`.
 _FIELDS = {
@@ -42,8 +42,8 @@ def monte_carlo(
 
     Args:
         scenario: the truth and its sensors.
-        filters: a name as for `ins_filter`, several names, or filters of your own by name, which
-            keep their own IMU model and gravity.
+        filters: a name or an error definition, as for `ins_filter`; a list of names; or a dict by
+            names of your own. A whole filter may be given too, and keeps its IMU and gravity.
         frame: "ecef" or "ned".
         runs: how many. Memory does not grow with it.
         seed: with a run's index, it decides the run's noise.
@@ -80,6 +80,8 @@ def sweep(
     Returns:
         The results, by the tuple of values in the grid's order.
     """
+    if any(path.endswith("gnss.delay") for path in grid):
+        raise InputError("gnss.delay has no effect here: Monte Carlo runs take fixes with none.")
     points, campaigns = list(itertools.product(*grid.values())), []
     timelines: dict[tuple, Timeline] = {}
     for point in points:
@@ -116,6 +118,8 @@ def _complete(
 
 
 def _changed(settings: Any, path: str, value: Any) -> Any:
+    if path == "imu.preset":
+        return dataclasses.replace(settings, imu=ImuSpec.preset(value))
     name, _, rest = _FIELDS.get(path, path).partition(".")
     names = (
         [f.name for f in dataclasses.fields(settings)] if dataclasses.is_dataclass(settings) else []

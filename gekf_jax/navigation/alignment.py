@@ -81,7 +81,7 @@ class _Aligner:
     frame: str
 
     def piece(self, first: int, first_fix: int, stop: int) -> list[Stretch]:
-        time, given = self.log.time, self.settings.start.attitude if first == 0 else None
+        time, given = self.log.time, self.settings.start.roll_pitch_yaw if first == 0 else None
         moved = np.diff(time[first : first_fix + 1]) @ ~self.log.is_still(time[first:first_fix])
         begin = first if moved <= _LONGEST_WAIT or given is not None else first_fix
         patience, opening = _PATIENCE, None

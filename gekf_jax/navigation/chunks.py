@@ -9,20 +9,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, begin, run
 from gekf_jax.filtering.smoother import Hindsight, look_back, save_everything
 from gekf_jax.filtering.state import Belief
-from gekf_jax.geometry import quaternion
-from gekf_jax.geometry.conversions import to_euler
-from gekf_jax.geometry.vectors import dot, pack, unpack
-from gekf_jax.ins.aids import NoSlip
-from gekf_jax.ins.state import NavState
-from gekf_jax.kernels import once
+from gekf_jax.navigation.description import describe
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble
 from gekf_jax.navigation.settings import Settings
@@ -84,7 +77,7 @@ class Run:
             yield Chunk(at, end, *self._describe(beliefs), result, smoothed=True)
 
     def _describe(self, beliefs: Belief) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        return jax.tree.map(np.asarray, _describe(self._model[1], beliefs))
+        return jax.tree.map(np.asarray, describe(self._model[1], beliefs))
 
 
 def spans(first: int, stop: int) -> list[tuple[int, int]]:
@@ -96,7 +89,7 @@ def _one_form(tree: Any) -> Any:
     if isinstance(tree, Settings):
         tree = tree.per_axis().replace(
             gnss={"use_velocity": True},
-            start={"attitude": None},
+            start={"roll_pitch_yaw": None},
             vehicle={"kind": "free", "mounting": None},
             standstill={"detect": True},
         )
@@ -126,39 +119,3 @@ def _look_back(
 ) -> tuple[Belief, Hindsight]:
     filter, _, schedule = _assemble(model, steps)
     return look_back(filter, last.belief, schedule, result, later, lambda belief, _: belief)
-
-
-@jax.jit
-def _describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[str, Array]]:
-    state, P = beliefs.state, beliefs.covariance
-    assert isinstance(state, NavState)
-    attitude = once(state.attitude_ned)
-    # Row i holds north, east or down in the filter's axes.
-    ned = once(jnp.stack([state.to_ned_axes(0 * state.velocity + e) for e in np.eye(3)], axis=-1))
-    roll, pitch, _ = unpack(once(to_euler(attitude)))
-    sine, cosine, secant = jnp.sin(roll), jnp.cos(roll), 1 / jnp.maximum(jnp.cos(pitch), 1e-9)
-    tangent = jnp.sin(pitch) * secant
-    euler = [
-        pack(1.0, sine * tangent, cosine * tangent),
-        pack(0.0, cosine, -sine),
-        pack(0.0, sine * secant, cosine * secant),
-    ]
-
-    def variance_along(rows: Array, name: str) -> Array:
-        errors = state.block(name).errors
-        return dot(dot(once(rows)[..., None, :], P[:, None, errors, errors]), rows)
-
-    down = quaternion.to_body(attitude, np.array([0.0, 0.0, 1.0]))
-    variances = state.split(jnp.diagonal(P, axis1=1, axis2=2)) | {
-        "attitude": variance_along(jnp.stack(euler, axis=1), "attitude"),
-        "heading": variance_along(down[:, None], "attitude"),
-        "position": variance_along(ned, "position"),
-        "velocity": variance_along(ned, "velocity"),
-    }
-    values = dict(zip(state.names, state.values, strict=True))
-    velocity = dot(ned, state.velocity[:, None])
-    values |= {"attitude": attitude, "position": state.geodetic, "velocity": velocity}
-    if "mounting" in values:
-        angles = to_euler(once(NoSlip(start.mounting).mounting(state.mounting)))[:, 1:]
-        values["mounting"] = jnp.where(start.mounted, angles, jnp.nan)
-    return values, {name: jnp.sqrt(jnp.maximum(v, 0.0)) for name, v in variances.items()}

@@ -1,28 +1,22 @@
 """What a finished run says about the data and the settings, as warnings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.alignment import Stretch
-from gekf_jax.navigation.layout import LONGEST_HOLE, Outage, PreparedLog
+from gekf_jax.navigation.layout import LONGEST_HOLE, PreparedLog
+from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
+from gekf_jax.navigation.steps import AID_LABELS, ASSUMED_AIDS
+from gekf_jax.units import STANDARD_GRAVITY
 
-AID_LABELS = {
-    "gnss_position": "GNSS position",
-    "gnss_velocity": "GNSS velocity",
-    "standstill": "standstill",
-    "no_slip": "no-slip",
-    "odometer": "odometer",
-    "barometer": "barometer",
-    "heading": "heading",
-}
 _SIGMA_KEYS = {
-    "gnss_position": "gnss.position_sigma_scale",
-    "gnss_velocity": "gnss.velocity_sigma_scale",
+    "gnss_position": "gnss.position_sigma_factor",
+    "gnss_velocity": "gnss.velocity_sigma_factor",
     "odometer": "odometer.sigma",
     "barometer": "barometer.sigma",
     "heading": "heading.sigma",
@@ -35,6 +29,14 @@ _FAILURES = {
 # Sigmas that are off by a factor of two or more.
 _HIGH_NIS, _LOW_NIS = 4.0, 0.25
 _FEWEST_READINGS = 20
+_BRISK_TURN = 4.0  # rad/s
+_UPSIDE_DOWN = "looks upside down"
+
+
+def merged(from_reading: Sequence[str], from_running: Iterable[str]) -> tuple[str, ...]:
+    """Both, without telling twice that the IMU is upside down."""
+    told = any(_UPSIDE_DOWN in warning for warning in from_reading)
+    return *from_reading, *(w for w in from_running if not (told and _UPSIDE_DOWN in w))
 
 
 def diagnose(
@@ -46,6 +48,7 @@ def diagnose(
     failures: Mapping[int, Status],
 ) -> Iterator[str]:
     """Times in the messages count from the first IMU sample."""
+    yield from _about_units(log, solution)
     for step, status in failures.items():
         yield (
             f"The filter failed {log.time[step]:.1f} s into the log, and the rows from there are "
@@ -54,7 +57,7 @@ def diagnose(
     yield from _about_holes(log, stretches)
     yield from _about_start(log, stretches, settings)
     for name, history in solution.aids.items():
-        if name in _SIGMA_KEYS:
+        if name not in ASSUMED_AIDS:
             yield from _about_sensor(name, history, log.epoch)
     slip = solution.aids.get("no_slip")
     if slip is not None and slip.rejected.sum() > 0.1 * max(slip.used.sum(), _FEWEST_READINGS):
@@ -67,6 +70,25 @@ def diagnose(
     for start, seconds in outages:
         if (start, seconds) not in scored:
             yield f"The outage {start:g}:{seconds:g} holds no fix within the IMU's log to score."
+
+
+def _about_units(log: PreparedLog, solution: Solution) -> Iterator[str]:
+    """Arrays meet none of the readers' checks. If the run went badly, this may be why."""
+    fixes = [aid for name, aid in solution.aids.items() if name.startswith("gnss_")]
+    if not any(aid.nis_per_dof > _HIGH_NIS or aid.recovered.any() for aid in fixes):
+        return
+    sizes = np.linalg.norm(log.imu.values[:: len(log) // 50_000 + 1].reshape(-1, 2, 3), axis=2)
+    rate, force = np.quantile(sizes[:, 0], 0.97), np.median(sizes[:, 1])
+    if not 0.6 < force / STANDARD_GRAVITY < 2:
+        yield (
+            f"The specific force is typically {force:.3g}, where gravity gives 9.8 m/s². If it is "
+            "in another unit, or gravity was removed, that is the cause of what follows."
+        )
+    if rate > _BRISK_TURN:
+        yield (
+            f"Angular rates reach {rate:.3g} rad/s. If they are in degrees a second, that is the "
+            "cause of what follows."
+        )
 
 
 def _about_holes(log: PreparedLog, stretches: Sequence[Stretch]) -> Iterator[str]:
@@ -95,7 +117,8 @@ def _about_start(
         if stretch.found is None:
             yield (
                 f"{span} the motion does not give the heading, as its sigma shows. That takes "
-                "horizontal acceleration with fixes; or give start.attitude, or a heading log."
+                "horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a heading "
+                "log."
             )
         if settings.vehicle.kind == "car" and not stretch.start.mounted:
             yield (
@@ -104,13 +127,13 @@ def _about_start(
             )
     if Rotation.from_quat(stretches[0].start.attitude).as_matrix()[2, 2] < -0.5:
         yield (
-            "The IMU looks upside down. If its z axis is meant to point up, declare its axes, as "
-            'in imu.axes = "forward-left-up"; the track is right either way.'
+            f"The IMU {_UPSIDE_DOWN}. Its readings and the lever arms must share one set of axes, "
+            "forward-right-down for the vehicle's attitude. For a file, declare them in imu.axes."
         )
 
 
 def _about_sensor(name: str, history: AidHistory, epoch: float) -> Iterator[str]:
-    label, key = AID_LABELS[name], _SIGMA_KEYS[name]
+    label, key = AID_LABELS.get(name, name), _SIGMA_KEYS.get(name, "its sigma")
     if not len(history.time):
         yield f"No {label} reading falls within the IMU's log: check its time base."
     if history.recovered.any():

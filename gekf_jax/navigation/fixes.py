@@ -47,9 +47,9 @@ class Fixes:
         return cls(
             gnss.time[rows] - epoch - settings.position_delay,
             gnss.geodetic[rows],
-            column(gnss.position_sigma, settings.position_sigma) * settings.position_sigma_scale,
+            column(gnss.position_sigma, settings.position_sigma) * settings.position_sigma_factor,
             column(gnss.velocity if settings.use_velocity else None, np.nan),
-            column(gnss.velocity_sigma, settings.velocity_sigma) * settings.velocity_sigma_scale,
+            column(gnss.velocity_sigma, settings.velocity_sigma) * settings.velocity_sigma_factor,
         )
 
     def fit(self, time: float, seconds: float) -> Kinematics:

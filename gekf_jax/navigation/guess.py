@@ -5,7 +5,8 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment
-from gekf_jax.specs import STANDARD_GRAVITY, StartSpec
+from gekf_jax.specs import StartSpec
+from gekf_jax.units import STANDARD_GRAVITY
 
 _SECONDS = 3.0
 # What a vehicle may do before its first fix: m/s.

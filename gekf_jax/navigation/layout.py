@@ -3,29 +3,29 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gekf_jax import checks
 from gekf_jax.checks import InputError
+from gekf_jax.filtering.models import Measurement
 from gekf_jax.navigation.fixes import Fixes
+from gekf_jax.navigation.inputs import require_navigable
+from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import BLOCK, Blocks, find_standstill
-from gekf_jax.navigation.steps import Readings, Steps
-from gekf_jax.records import GnssLog, ImuLog, ScalarLog
+from gekf_jax.navigation.steps import ASSUMED_AIDS, Readings, Steps
+from gekf_jax.records import Recording
 
 # No interpolation bridges a longer hole in the IMU's log (s): navigation starts afresh after it.
 LONGEST_HOLE = 5.0
-MAX_SECONDS = 7 * 86400.0
 # A reading this near to a sample (s) shares its step, and is extrapolated over the difference.
 _NEAR = 0.002
 # Vibration is averaged out of the rates that extrapolate a reading, over this long (s).
 _SMOOTHING = 0.1
 _SLACK = 1e-6
-
-Outage = tuple[float, float]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +38,7 @@ class PreparedLog:
         sample_steps: the step that ends at each IMU sample.
         readings: by aid, a row for each reading.
         reading_steps: by aid, the step of each reading.
+        sensors: the models of the user's own aids.
     """
 
     epoch: float
@@ -49,6 +50,7 @@ class PreparedLog:
     fixes: Fixes
     blocks: Blocks
     hole_densities: np.ndarray
+    sensors: dict[str, Measurement]
 
     def __len__(self) -> int:
         return len(self.time)
@@ -92,7 +94,8 @@ class PreparedLog:
         doubt = np.zeros((size, 6))
         doubt[slot % 2 == 1] = self.hole_densities[slot[slot % 2 == 1] // 2]
         readings = {name: self._spread(name, first, stop, size) for name in self.readings}
-        return Steps(time[1:], dt, imu[:-1], imu[1:], doubt, 1.0 * self.is_still(middle), readings)
+        still = 1.0 * self.is_still(middle)
+        return Steps(time[1:], dt, imu[:-1], imu[1:], doubt, still, readings, self.sensors)
 
     def _spread(self, name: str, first: int, stop: int, size: int) -> Readings:
         mine = slice(*np.searchsorted(self.reading_steps[name], [first, stop]))
@@ -102,28 +105,30 @@ class PreparedLog:
             rows[self.reading_steps[name][mine] - first] = values[mine]
             return rows
 
-        return jax.tree.map(spread, self.readings[name], Readings(0, 0, np.nan, np.nan, 0, False))
+        zeros = jax.tree.map(lambda _: 0, self.readings[name])
+        fills = dataclasses.replace(zeros, value=np.nan, sigma=np.nan)
+        return jax.tree.map(spread, self.readings[name], fills)
+
+
+class _Stamped(NamedTuple):
+    """An aid's stamps, from the first IMU sample; its values; and what else it states."""
+
+    time: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray | None = None
+    context: Any = None
 
 
 def prepare(
-    imu: ImuLog,
-    gnss: GnssLog,
-    settings: Settings | None = None,
-    *,
-    odometer: ScalarLog | None = None,
-    barometer: ScalarLog | None = None,
-    heading: ScalarLog | None = None,
-    outages: Sequence[Outage] = (),
+    recording: Recording, settings: Settings | None = None, *, outages: Sequence[Outage] = ()
 ) -> PreparedLog:
-    """Lay a log out for the delays in `settings`, and find where it is at rest.
+    """Lay a recording out for the delays in `settings`, and find where it is at rest.
 
     The fixes in each outage, (seconds from the first fix, length), are left out.
     """
-    checks.require_float64()
     settings = settings or Settings()
-    given = {"odometer": odometer, "barometer": barometer, "heading": heading}
-    scalars = {name: log for name, log in given.items() if log is not None}
-    _check_logs(imu, gnss, scalars)
+    require_navigable(recording, settings)
+    imu, gnss = recording.imu, recording.gnss
     epoch = float(imu.time[0])
     kept = ~withheld(gnss, outages).any(axis=0)
     gnss = jax.tree.map(lambda column: column[kept], gnss)
@@ -133,24 +138,29 @@ def prepare(
             f"No fix{' outside the outages' if len(outages) else ''} falls within the IMU's log, "
             f"{epoch:.3f} to {imu.time[-1]:.3f} s: put both in one time base."
         )
-    stamped = {"gnss_position": (gnss.time - epoch, gnss.geodetic, gnss.position_sigma)}
+    stamped = {"gnss_position": _Stamped(gnss.time - epoch, gnss.geodetic, gnss.position_sigma)}
     if np.isfinite(fixes.velocity).any():
-        stamped["gnss_velocity"] = (gnss.time - epoch, gnss.velocity, gnss.velocity_sigma)
-    stamped |= {name: (log.time - epoch, log.value[:, None], None) for name, log in scalars.items()}
-    return _lay_out(
-        epoch, signal, fixes, find_standstill(signal, fixes, settings), stamped, settings
-    )
+        stamped["gnss_velocity"] = _Stamped(gnss.time - epoch, gnss.velocity, gnss.velocity_sigma)
+    for name, log in recording.scalars.items():
+        stamped[name] = _Stamped(log.time - epoch, log.value[:, None])
+    for name, own in recording.sensors.items():
+        both = np.broadcast_arrays(own.value, own.sigma)
+        value, sigma = (np.column_stack([array]) for array in both)
+        stamped[name] = _Stamped(own.time - epoch, value, sigma, own.context)
+    sensors = {name: own.sensor for name, own in recording.sensors.items()}
+    blocks = find_standstill(signal, fixes, settings)
+    return _lay_out(epoch, signal, fixes, blocks, stamped, sensors, settings)
 
 
 def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
     """The same log, with the IMU's samples averaged down to no less than `rate` (Hz)."""
     stamped = {
-        name: (rows.time, rows.value, rows.sigma)
+        name: _Stamped(rows.time, rows.value, rows.sigma, rows.context)
         for name, rows in log.readings.items()
-        if name in settings.delays
+        if name not in ASSUMED_AIDS
     }
     imu = ImuSignal(log.imu.thinned(rate), 0.0)
-    return _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, settings)
+    return _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, log.sensors, settings)
 
 
 def _lay_out(
@@ -158,10 +168,10 @@ def _lay_out(
     imu: ImuSignal,
     fixes: Fixes,
     blocks: Blocks,
-    stamped: Mapping[str, tuple],
+    stamped: Mapping[str, _Stamped],
+    sensors: dict[str, Measurement],
     settings: Settings,
 ) -> PreparedLog:
-    """`stamped` holds, by sensor, its stamps, values and stated sigmas (or None)."""
     grid = _bridge_holes(imu)
     stamped = dict(stamped)
     ticks = grid[nearest(grid, blocks.end)]
@@ -172,12 +182,12 @@ def _lay_out(
         times, rest = ticks[rows], rest[rows]
         if blocks.still[:1].any():
             times[0], rest[0, 3:] = grid[0], np.nan
-        stamped["standstill"] = (times, rest, scatter[rows])
+        stamped["standstill"] = _Stamped(times, rest, scatter[rows])
     if settings.vehicle.kind == "car":
         moving = ticks[~blocks.confirmed]
-        stamped["no_slip"] = (moving, np.zeros((len(moving), 2)), None)
+        stamped["no_slip"] = _Stamped(moving, np.zeros((len(moving), 2)))
     readings, ends = {}, {}
-    for name, (stamp, value, sigma) in stamped.items():
+    for name, (stamp, value, sigma, context) in stamped.items():
         taken = stamp - settings.delays.get(name, 0.0)
         near = grid[nearest(grid, taken)]
         end = np.where(np.abs(taken - near) <= _NEAR, near, taken)
@@ -190,8 +200,9 @@ def _lay_out(
         end, half = end[rows], (BLOCK if name == "no_slip" else _SMOOTHING) / 2
         around = imu.mean(end - half, end + half)
         due = np.ones(len(rows), bool)
+        context = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], context)
         readings[name] = Readings(
-            stamp[rows], stamp[rows] - end, value[rows], sigma[rows], around, due
+            stamp[rows], stamp[rows] - end, value[rows], sigma[rows], around, due, context
         )
         ends[name] = end
     if not len(ends["gnss_position"]):
@@ -200,21 +211,8 @@ def _lay_out(
     steps = {name: np.searchsorted(time, end) for name, end in ends.items()}
     samples = np.searchsorted(time, imu.time)
     return PreparedLog(
-        epoch, time, samples, readings, steps, imu, fixes, blocks, imu.hole_densities()
+        epoch, time, samples, readings, steps, imu, fixes, blocks, imu.hole_densities(), sensors
     )
-
-
-def withheld(gnss: GnssLog, outages: Sequence[Outage]) -> np.ndarray:
-    """For each outage, which fixes it covers."""
-    since = gnss.time - gnss.time[0] + _SLACK
-    for start, seconds in outages:
-        if not (0 <= start < math.inf and 0 < seconds < math.inf):
-            raise InputError(
-                f"An outage needs a start of zero or more and a positive length, not {start:g} "
-                f"and {seconds:g} s."
-            )
-    masks = [(since >= start) & (since < start + seconds) for start, seconds in outages]
-    return np.array(masks, bool).reshape(len(masks), len(since))
 
 
 def nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -232,22 +230,3 @@ def _bridge_holes(imu: ImuSignal) -> np.ndarray:
         if end - start <= LONGEST_HOLE
     ]
     return np.sort(np.concatenate([imu.time, *fills]))
-
-
-def _check_logs(imu: ImuLog, gnss: GnssLog, scalars: Mapping[str, ScalarLog]) -> None:
-    if len(imu.time) < 2 or len(gnss.time) < 1:
-        raise InputError("Navigation needs at least two IMU samples and one fix.")
-    logs: dict[str, ImuLog | GnssLog | ScalarLog] = {"imu": imu, "gnss": gnss, **scalars}
-    for name, log in logs.items():
-        if not (np.isfinite(log.time).all() and (np.diff(log.time) > 0).all()):
-            raise InputError(f"{name}.time must be finite and increasing: sort it, drop repeats.")
-    if len(bad := np.flatnonzero(~np.isfinite(imu.gyro + imu.accel).all(axis=1))):
-        raise InputError(f"IMU sample {bad[0]} is not finite: drop such rows, and leave a hole.")
-    if (seconds := imu.time[-1] - imu.time[0]) > MAX_SECONDS:
-        raise InputError(
-            f"The IMU's log spans {seconds:,.0f} s, and the most is {MAX_SECONDS:,.0f} (a week): "
-            "check the unit of its time stamps, or cut it into parts."
-        )
-    for name in ("position_sigma", "velocity_sigma"):
-        if getattr(gnss, name) is not None:
-            checks.require_positive_or_missing(f"gnss.{name}", getattr(gnss, name))

@@ -128,17 +128,20 @@ def _aid(name: str, settings: Settings, steps: Steps, start: Alignment) -> Aid:
         return jnp.where(jnp.isnan(rows.sigma), fallback, rows.sigma)
 
     def delayed(sensor: Measurement, sigma: Any, *jumps: str) -> Aid:
-        context = (rows.ahead - settings.delays[name], _sample(rows.imu))
-        reads_position = name in ("gnss_position", "barometer")
+        own = rows.imu[:, :3] if rows.context is None else rows.context
+        context = (rows.ahead - settings.delays.get(name, 0.0), _sample(rows.imu), own)
+        reads_position = name in ("gnss_position", "barometer", *steps.sensors)
         sensor = Extrapolated(sensor, () if reads_position else ("position", "gyro_scale"))
         return DelayedAid(sensor, rows.value, sigma, context, jumps=jumps, **common)
 
+    if name in steps.sensors:
+        return delayed(steps.sensors[name], rows.sigma)
     match name:
         case "gnss_position":
-            sigma = stated_or(gnss.position_sigma) * gnss.position_sigma_scale
+            sigma = stated_or(gnss.position_sigma) * gnss.position_sigma_factor
             return delayed(GnssPosition(gnss.lever_arm), sigma, "position", "velocity")
         case "gnss_velocity":
-            sigma = stated_or(gnss.velocity_sigma) * gnss.velocity_sigma_scale
+            sigma = stated_or(gnss.velocity_sigma) * gnss.velocity_sigma_factor
             return delayed(GnssVelocity(gnss.lever_arm), sigma, "velocity")
         case "odometer":
             return delayed(Odometer(settings.odometer.lever_arm), settings.odometer.sigma)

@@ -12,25 +12,22 @@ from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation.alignment import Stretch, align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import Chunk, Run
-from gekf_jax.navigation.diagnosis import diagnose
-from gekf_jax.navigation.layout import Outage, PreparedLog, prepare
+from gekf_jax.navigation.diagnosis import diagnose, merged
+from gekf_jax.navigation.layout import PreparedLog, prepare
+from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
-from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.records import Recording, Trajectory
+from gekf_jax.units import STANDARD_GRAVITY
 
-_KEPT = ("residual", "nis", "dof", "weight", "recovered")
+_KEPT = ("residual", "nis", "dof", "gate_weight", "recovered")
 
 
 def navigate(
-    imu: ImuLog,
-    gnss: GnssLog,
+    recording: Recording,
     settings: Settings | None = None,
     *,
-    odometer: ScalarLog | None = None,
-    barometer: ScalarLog | None = None,
-    heading: ScalarLog | None = None,
     filter: str | ErrorDefinition = "gekf",
     frame: str = "ecef",
     smooth: bool = False,
@@ -40,12 +37,8 @@ def navigate(
     """Navigate a whole log, with no initial attitude needed.
 
     Args:
-        imu: angular rate and specific force.
-        gnss: the fixes, in the IMU's time base, as are the other logs.
+        recording: the IMU's log, the fixes, and any further aids. Its reference is not used.
         settings: `Settings()` by default.
-        odometer: speeds over the ground (m/s).
-        barometer: heights (m) above any datum.
-        heading: yaw angles from true north (rad).
         filter: "gekf", "mekf", "mekf-reset" or "invariant", or an error definition of your own.
         frame: "ecef" or "ned".
         smooth: whether each estimate also uses the readings after it.
@@ -54,17 +47,9 @@ def navigate(
         progress: called with the work done and the work in all.
     """
     settings = settings or Settings()
-    ins_filter(filter, frame, settings.imu, gravity=settings.gravity)  # refuses unknown names now
+    log, gnss = prepare(recording, settings, outages=outages), recording.gnss
+    ins_filter(filter, frame, settings.imu)  # refuses unknown names now
     require_latitude(frame, gnss.geodetic[:, 0])
-    log = prepare(
-        imu,
-        gnss,
-        settings,
-        odometer=odometer,
-        barometer=barometer,
-        heading=heading,
-        outages=outages,
-    )
     stretches = align(log, settings, filter=filter, frame=frame)
     rows, done = _Rows(log, settings), 0
     for stretch in stretches:
@@ -76,14 +61,16 @@ def navigate(
                 progress(done, len(log) * (1 + smooth))
     values = rows.values
     path = Trajectory(
-        imu.time, *(values.pop(name) for name in ("position", "velocity", "attitude"))
+        recording.imu.time, *(values.pop(name) for name in ("position", "velocity", "attitude"))
     )
     found = [log.epoch + stretch.found for stretch in stretches if stretch.found is not None]
-    solution = Solution(path, values, rows.sigma, rows.histories(), found[0] if found else None)
+    solution = Solution(
+        path, values, rows.sigma, rows.histories(), min(found, default=None), smooth
+    )
     scores = score_outages(solution, gnss, settings.gnss, outages)
     solution = dataclasses.replace(solution, outages=scores)
     warnings = diagnose(solution, log, stretches, settings, outages, rows.failures)
-    return dataclasses.replace(solution, warnings=tuple(warnings))
+    return dataclasses.replace(solution, warnings=merged(recording.warnings, warnings))
 
 
 class _Rows:

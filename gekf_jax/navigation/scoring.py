@@ -8,9 +8,10 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import InputError
 from gekf_jax.navigation.fixes import offsets
-from gekf_jax.navigation.layout import LONGEST_HOLE, Outage, withheld
+from gekf_jax.navigation.layout import LONGEST_HOLE
+from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.settings import GnssSettings
-from gekf_jax.navigation.solution import OutageError, Solution
+from gekf_jax.navigation.solution import OutageScore, Solution
 from gekf_jax.records import GnssLog, Trajectory
 
 
@@ -47,7 +48,7 @@ def compare(solution: Solution, reference: Trajectory) -> Comparison:
 
 def score_outages(
     solution: Solution, gnss: GnssLog, settings: GnssSettings, outages: Sequence[Outage]
-) -> tuple[OutageError, ...]:
+) -> tuple[OutageScore, ...]:
     scores, taken = [], gnss.time - settings.position_delay
     usable = _covers(solution, taken) & np.isfinite(gnss.geodetic[:, :2]).all(axis=1)
     for (start, seconds), hidden in zip(outages, withheld(gnss, outages), strict=True):
@@ -58,7 +59,7 @@ def score_outages(
             level = np.hypot(error[:, 0], error[:, 1])
             sigma = np.hypot(*between.mix(solution.sigma["position"])[-1, :2])
             figures = (gnss.time[rows[-1]], level[-1], -error[-1, 2], sigma, level.max())
-            scores.append(OutageError(start, seconds, *map(float, figures)))
+            scores.append(OutageScore(start, seconds, *map(float, figures)))
     return tuple(scores)
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats, optional_floats
 from gekf_jax.filtering.gate import Gate
-from gekf_jax.specs import STANDARD_GRAVITY, ImuSpec, PerAxis
+from gekf_jax.geometry.gravity import gravity_model
+from gekf_jax.specs import ImuSpec, PerAxis, Printed
 
 _DEGREE = math.pi / 180
 Number = Float[Any, ""]
@@ -28,7 +29,7 @@ def _leaf(default: Any, sign: str = "any", *, per_axis: bool = False) -> Any:
     )
 
 
-class _Table(eqx.Module):
+class _Table(Printed):
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -51,8 +52,8 @@ class GnssSettings(_Table):
         lever_arm: antenna minus IMU, body axes, m.
         position_sigma: for fixes that state none, m; one value, or north, east and down.
         velocity_sigma: the same in m/s.
-        position_sigma_scale: multiplies every position sigma, stated or not.
-        velocity_sigma_scale: the same for velocity.
+        position_sigma_factor: multiplies every position sigma, stated or not.
+        velocity_sigma_factor: the same for velocity.
         position_delay: how long after it was true a position is stamped, s.
         velocity_delay: the same for velocity.
         use_velocity: False ignores the receiver's velocity.
@@ -61,8 +62,8 @@ class GnssSettings(_Table):
     lever_arm: Triple = _leaf((0.0, 0.0, 0.0))
     position_sigma: PerAxis = _leaf((2.0, 2.0, 4.0), "positive", per_axis=True)
     velocity_sigma: PerAxis = _leaf(0.3, "positive", per_axis=True)
-    position_sigma_scale: PerAxis = _leaf(1.0, "positive", per_axis=True)
-    velocity_sigma_scale: PerAxis = _leaf(1.0, "positive", per_axis=True)
+    position_sigma_factor: PerAxis = _leaf(1.0, "positive", per_axis=True)
+    velocity_sigma_factor: PerAxis = _leaf(1.0, "positive", per_axis=True)
     position_delay: Number = _leaf(0.0)
     velocity_delay: Number = _leaf(0.0)
     use_velocity: bool = eqx.field(static=True, default=True)
@@ -72,13 +73,13 @@ class StartSettings(_Table):
     """The start. Position and velocity come from the first fixes.
 
     Attributes:
-        attitude: roll, pitch and yaw at the first IMU sample (rad); None finds them from the data.
+        roll_pitch_yaw: at the first IMU sample (rad); None finds them from the data.
         attitude_sigma: about north, east and down, rad.
         position_sigma: m.
         velocity_sigma: m/s.
     """
 
-    attitude: Triple | None = _leaf(None)
+    roll_pitch_yaw: Triple | None = _leaf(None)
     attitude_sigma: PerAxis = _leaf(
         (3 * _DEGREE, 3 * _DEGREE, 10 * _DEGREE), "non-negative", per_axis=True
     )
@@ -153,20 +154,19 @@ class HeadingSettings(_Table):
 
 def _vibrating_mems() -> ImuSpec:
     """A consumer IMU on a vehicle, where vibration counts for more than the data sheet's noise."""
-    micro_g = 1e-6 * STANDARD_GRAVITY
     return ImuSpec(
-        gyro_noise=3 * _DEGREE / 60,
-        accel_noise=2000 * micro_g,
-        gyro_bias_walk=100 * (_DEGREE / 3600 / 60),
-        accel_bias_walk=3000 * (micro_g / 60),
-        gyro_bias_sigma=_DEGREE,
-        accel_bias_sigma=20 * (1e-3 * STANDARD_GRAVITY),
-        gyro_scale_sigma=0.01,
-        accel_scale_sigma=0.01,
+        gyro_noise="3 deg/sqrt(h)",
+        accel_noise="2000 ug/sqrt(Hz)",
+        gyro_bias_walk="100 deg/h/sqrt(h)",
+        accel_bias_walk="3000 ug/sqrt(h)",
+        gyro_bias_sigma="1 deg/s",
+        accel_bias_sigma="20 mg",
+        gyro_scale_sigma="1 %",
+        accel_scale_sigma="1 %",
     )
 
 
-class Settings(eqx.Module):
+class Settings(Printed):
     """A pytree whose numbers are array leaves. The defaults suit a MEMS IMU on any vehicle."""
 
     imu: ImuSpec = eqx.field(default_factory=_vibrating_mems)
@@ -179,6 +179,15 @@ class Settings(eqx.Module):
     barometer: BarometerSettings = eqx.field(default_factory=BarometerSettings)
     heading: HeadingSettings = eqx.field(default_factory=HeadingSettings)
     gravity: str = eqx.field(static=True, default="normal")
+
+    def __check_init__(self) -> None:
+        gravity_model(self.gravity, "ecef")
+        if self.gravity == "paper":
+            raise InputError('Name the gravity itself: the paper has "point-mass" and "series".')
+        for field in dataclasses.fields(self):
+            if not field.metadata.get("static"):
+                how = f"changed as in Settings().replace({field.name}={{key: value}})"
+                checks.require_type(field.name, getattr(self, field.name), field.type, how)
 
     def replace(self, **tables: Any) -> "Settings":
         """With some keys changed, as in `settings.replace(vehicle={"kind": "car"})`."""

@@ -14,11 +14,12 @@ class AidHistory:
 
     Attributes:
         time: the reading's stamp, s.
-        residual: the reading minus its prediction, shape (readings, m); zero where missing.
+        residual: the reading minus its prediction, shape (readings, m); zero where missing. In
+            SI, and for GNSS north, east and down.
         sigma: the residual's predicted 1σ.
         nis: the normalised innovation squared.
         dof: how many components were present.
-        weight: what the gate gave it: 1 in full, 0 if it was rejected.
+        gate_weight: what the gate gave it: 1 in full, 0 if it was rejected.
         recovered: whether the gate timed out there, and followed the sensor again.
     """
 
@@ -27,16 +28,16 @@ class AidHistory:
     sigma: np.ndarray
     nis: np.ndarray
     dof: np.ndarray
-    weight: np.ndarray
+    gate_weight: np.ndarray
     recovered: np.ndarray
 
     @property
     def used(self) -> np.ndarray:
-        return (self.weight > 0) & (self.dof > 0)
+        return (self.gate_weight > 0) & (self.dof > 0)
 
     @property
     def rejected(self) -> np.ndarray:
-        return self.weight == 0
+        return self.gate_weight == 0
 
     @property
     def nis_per_dof(self) -> float:
@@ -46,55 +47,63 @@ class AidHistory:
 
 
 @dataclasses.dataclass(frozen=True)
-class OutageError:
+class OutageScore:
     """How far the antenna's estimate was from the fixes that an outage withheld.
 
     Attributes:
         start: seconds from the first fix.
         seconds: its length.
-        time: the stamp of the last withheld fix, s.
+        end_time: the stamp of the last withheld fix, in the log's time base, s.
         horizontal: the error there, m.
-        vertical: the estimate's height above that fix, m.
+        height: the estimate's height above that fix, m.
         horizontal_sigma: the root of the north and east variances there, m.
         largest: the largest horizontal error at any withheld fix, m.
     """
 
     start: float
     seconds: float
-    time: float
+    end_time: float
     horizontal: float
-    vertical: float
+    height: float
     horizontal_sigma: float
     largest: float
 
 
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """A row for each IMU sample, in SI units and the IMU's time base. NaN where there is no fix.
+    """A row for each IMU sample, in SI units and the IMU's time base.
+
+    Rows are NaN after a failure, and between long holes with no fix to start from.
 
     Attributes:
         trajectory: of the IMU.
-        estimates: the other states by name: "gyro_bias", "accel_bias", "gyro_scale" and
-            "accel_scale"; for a car "mounting" (pitch and yaw) and "axle"; with those aids,
-            "odometer_scale" and "barometer_offset".
+        estimates: the other states by name, each (samples, k): "gyro_bias" (rad/s), "accel_bias"
+            (m/s²), "gyro_scale" and "accel_scale", in body axes; for a car "mounting" (pitch and
+            yaw, rad) and "axle" (m); with those aids, "odometer_scale" and "barometer_offset" (m).
         sigma: 1σ of each of those, of "position" and "velocity" (north, east, down), and of
-            "attitude" (roll, pitch, yaw).
-        aids: by name, as in `Steps.readings`.
-        heading_found: when the data had given the heading, s; None if they never did.
+            "attitude" (roll, pitch, yaw). The mounting's is about the car's right and down axes.
+        aids: "gnss_position" and, as the log has them, "gnss_velocity", "standstill", "no_slip",
+            "odometer", "barometer", "heading" and your own sensors.
+        heading_found_time: the stamp by which the data had given the heading (s), or None.
+        smoothed: whether each row uses the readings after it too.
         outages: for each outage that withheld a fix.
-        warnings: what the run found wrong with the data or the settings.
+        warnings: what reading the files, and the run, found wrong with the data or the settings.
     """
 
     trajectory: Trajectory
     estimates: dict[str, np.ndarray]
     sigma: dict[str, np.ndarray]
     aids: dict[str, AidHistory]
-    heading_found: float | None
-    outages: tuple[OutageError, ...] = ()
+    heading_found_time: float | None
+    smoothed: bool
+    outages: tuple[OutageScore, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
     def outage_score(self) -> float:
-        """The RMS of the horizontal errors at the ends of the outages, m."""
-        errors = [outage.horizontal for outage in self.outages]
+        """The RMS of the horizontal errors at the ends of the outages, m.
+
+        A smoothed solution is worst well before the end, so there it is of the largest errors.
+        """
+        errors = [o.largest if self.smoothed else o.horizontal for o in self.outages]
         return math.sqrt(np.mean(np.square(errors))) if errors else math.nan

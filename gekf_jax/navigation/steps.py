@@ -3,7 +3,21 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
+
+from gekf_jax.filtering.models import Measurement
+
+AID_LABELS = {
+    "gnss_position": "GNSS position",
+    "gnss_velocity": "GNSS velocity",
+    "standstill": "standstill",
+    "no_slip": "no-slip",
+    "odometer": "odometer",
+    "barometer": "barometer",
+    "heading": "heading",
+}
+# These are assumptions, not readings: their likelihood would reward believing them blindly.
+ASSUMED_AIDS = ("standstill", "no_slip")
 
 
 class Readings(eqx.Module):
@@ -16,6 +30,7 @@ class Readings(eqx.Module):
         sigma: as the sensor states it; NaN where it does not.
         imu: the gyro's and then the accelerometer's mean reading around the step.
         due: whether the row holds a reading.
+        context: what a user's own sensor is handed.
     """
 
     time: Float[Any, " rows"]
@@ -24,10 +39,11 @@ class Readings(eqx.Module):
     sigma: Float[Any, "rows m"]
     imu: Float[Any, "rows 6"]
     due: Bool[Any, " rows"]
+    context: PyTree = None
 
 
 class Steps(eqx.Module):
-    """Every leaf has a row for each step. A step of no length with nothing due is padding.
+    """A row for each step. A step of no length with nothing due is padding.
 
     Attributes:
         time: the end of the step, in seconds from the first IMU sample.
@@ -36,8 +52,8 @@ class Steps(eqx.Module):
         after: the same at its end.
         doubt: the noise density to add to each, in a hole.
         still: 1 where the fixes confirm rest, else 0.
-        readings: by aid: "gnss_position", and as the log has them "gnss_velocity", "standstill",
-            "no_slip", "odometer", "barometer" and "heading".
+        readings: by aid, under the names of `Solution.aids`.
+        sensors: the models of the user's own aids, which alone have no rows.
     """
 
     time: Float[Any, " steps"]
@@ -47,3 +63,4 @@ class Steps(eqx.Module):
     doubt: Float[Any, "steps 6"]
     still: Float[Any, " steps"]
     readings: dict[str, Readings]
+    sensors: dict[str, Measurement]

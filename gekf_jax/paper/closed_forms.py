@@ -38,9 +38,14 @@ def reference_vector_partial(q: Quaternion, u: Vector) -> Float[Array, "3 4"]:
 
 
 def mekf_matrices(
-    gravity: Gravity, state: State, imu: ImuSample
+    gravity: str | Gravity, state: State, imu: ImuSample
 ) -> tuple[Float[Array, "21 21"], Float[Array, "21 12"]]:
-    """The MEKF's F and G: Eqs. 73-75 in ECEF, and in NED those that the paper only cites."""
+    """The MEKF's F and G: Eqs. 73-75 in ECEF, and in NED those that the paper only cites.
+
+    `gravity` is named as for `ins_filter`. These are in the paper's units and order, not those of
+    `error_dynamics`: an NED position error is in (rad, rad, m), and G's columns are for the gyro's
+    noise, its bias walk, the accelerometer's noise and its bias walk.
+    """
     t = terms(gravity, state, imu)
     F11 = -skew(t.turn + t.A @ t.frame.rate)
     F12, F13 = -t.A @ t.frame.rate_by_position, -t.A @ t.frame.rate_by_velocity
@@ -50,9 +55,12 @@ def mekf_matrices(
 
 
 def value_matrices(
-    gravity: Gravity, state: State, imu: ImuSample
+    gravity: str | Gravity, state: State, imu: ImuSample
 ) -> tuple[Float[Array, "22 22"], Float[Array, "22 12"]]:
-    """F_a and G_a, the partials of f by the state's values: Eqs. 87-89 and 99-108."""
+    """F_a and G_a, the partials of f by the state's values: Eqs. 87-89 and 99-108.
+
+    The arguments, units and order are those of `mekf_matrices`.
+    """
     t, q = terms(gravity, state, imu), state.attitude
     half_xi = xi(q) / 2
     F11 = omega(t.turn) / 2 - half_xi @ body_vector_partial(q, t.frame.rate)
@@ -77,7 +85,7 @@ def error_map(state: State) -> ErrorMap:
     return jnp.hstack([jnp.vstack(first), np.eye(n + 1, n - 3, -4)])
 
 
-def error_map_rate(gravity: Gravity, state: State, imu: ImuSample) -> ErrorMap:
+def error_map_rate(gravity: str | Gravity, state: State, imu: ImuSample) -> ErrorMap:
     """Ċ of Eqs. 80b and 109b."""
     t, Xi = terms(gravity, state, imu), xi(state.attitude)
     acceleration = t.frame.free_fall + t.A.T @ t.force
@@ -98,9 +106,18 @@ def solve_as_printed(C: ErrorMap, B: Array) -> Array:
 
 
 def gekf_matrices(
-    gravity: Gravity, state: State, imu: ImuSample, solve: Solve = solve_by_substitution
+    gravity: str | Gravity, state: State, imu: ImuSample
 ) -> tuple[Float[Array, "21 21"], Float[Array, "21 12"]]:
-    """The GEKF's F_g and G_g, by Eq. 27 from F_a, G_a, C and Ċ."""
+    """The GEKF's F_g and G_g, by Eq. 27 from F_a, G_a, C and Ċ.
+
+    The arguments, units and order are those of `mekf_matrices`.
+    """
+    return gekf_matrices_by(solve_by_substitution, gravity, state, imu)
+
+
+def gekf_matrices_by(
+    solve: Solve, gravity: str | Gravity, state: State, imu: ImuSample
+) -> tuple[Array, Array]:
     (F_a, G_a), C = value_matrices(gravity, state, imu), error_map(state)
     F_a, G_a, C = once(F_a), once(G_a), once(C)
     # Beyond its first three columns, C only picks columns of F_a.

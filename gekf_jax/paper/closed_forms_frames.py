@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.state import State
 from gekf_jax.geometry import earth, quaternion
-from gekf_jax.geometry.gravity import Gravity
+from gekf_jax.geometry.gravity import Gravity, gravity_model
 from gekf_jax.geometry.vectors import Matrix, Vector, from_rows, pack, skew
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import EcefState, NedState
@@ -44,9 +44,11 @@ class Terms(NamedTuple):
     force: Vector  # â in body axes, Eqs. 70d and 97j
 
 
-def terms(gravity: Gravity, state: State, imu: ImuSample) -> Terms:
+def terms(gravity: str | Gravity, state: State, imu: ImuSample) -> Terms:
     if not isinstance(state, EcefState | NedState):
         raise InputError("The closed forms need a navigation state: make it with a filter's start.")
+    if isinstance(gravity, str):
+        gravity = gravity_model(gravity, "ecef" if isinstance(state, EcefState) else "ned")
     frame = (_ecef if isinstance(state, EcefState) else _ned)(gravity, state)
     A = quaternion.to_matrix(state.attitude)
     gyro, accel = imu.gyro - state.gyro_bias, imu.accel - state.accel_bias

@@ -74,7 +74,7 @@ def _conditioning(form: ClosedForm) -> Conditioning:
 
     def as_printed(state: State, imu: ImuSample) -> Array:
         solve = closed_forms.solve_as_printed
-        return side_by_side(*closed_forms.gekf_matrices(gravity, state, imu, solve))
+        return side_by_side(*closed_forms.gekf_matrices_by(solve, gravity, state, imu))
 
     return Conditioning(
         np.linalg.norm(reference.samples[0].velocity, axis=1),

@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from functools import partial
 from typing import Any
 
+from gekf_jax.ins.presets import FILTER_NAMES
 from gekf_jax.montecarlo.campaign import Progress
 from gekf_jax.montecarlo.replay import Replay, replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
@@ -16,7 +17,7 @@ from gekf_jax.runtime import available_cores
 from gekf_jax.simulation.builtin import scenario
 
 PAPER_FILTERS = ("gekf", "mekf")
-ALL_FILTERS = ("gekf", "mekf", "mekf-reset", "invariant")
+FULL_RUNS, FULL_DURATION = 128, 1800.0
 START_ERRORS_DEG = (1, 3, 10, 30, 60, 90)
 
 
@@ -40,7 +41,10 @@ class PaperStudy:
 
 
 def paper_study(
-    runs: int = 128, seed: int = 0, duration: float = 1800.0, progress: Progress | None = None
+    runs: int = FULL_RUNS,
+    seed: int = 0,
+    duration: float = FULL_DURATION,
+    progress: Progress | None = None,
 ) -> PaperStudy:
     """Run the study. A `duration` (s) below the paper's gives a quick look."""
     paper, misaligned = (
@@ -74,7 +78,7 @@ def paper_study(
             sweep,
             dataclasses.replace(paper, duration=duration / 3),
             {"start.attitude_sigma": sigmas},
-            ALL_FILTERS,
+            FILTER_NAMES,
             **options,
         ),
         "ned": partial(many, paper, PAPER_FILTERS),

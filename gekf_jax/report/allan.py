@@ -1,30 +1,44 @@
 """The report of `gekf allan`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gekf_jax.logs.units import parse_unit
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import PALETTE, new_figure
-from gekf_jax.tuning.allan import AllanAnalysis, Estimate
+from gekf_jax.specs import IMU_UNITS
+from gekf_jax.tuning.allan import AllanAnalysis, AllanTerm
+from gekf_jax.units import parse_unit
 
 UNITS = {
-    "gyro_noise": "deg/sqrt(h)",
-    "gyro_bias_instability": "deg/h",
-    "gyro_bias_walk": "deg/h/sqrt(h)",
-    "accel_noise": "ug/sqrt(Hz)",
-    "accel_bias_instability": "ug",
-    "accel_bias_walk": "ug/sqrt(h)",
+    f"{sensor}_{term}": IMU_UNITS.get(f"{sensor}_{term}", floor)
+    for sensor, floor in (("gyro", "deg/h"), ("accel", "ug"))
+    for term in ("noise", "bias_instability", "bias_walk")
 }
 
 
-def terms(analysis: AllanAnalysis) -> Iterator[tuple[str, Estimate]]:
+def terms(analysis: AllanAnalysis) -> Iterator[tuple[str, AllanTerm]]:
     """Each term under its name in `UNITS`."""
     for name in UNITS:
         sensor, term = name.split("_", 1)
         yield name, getattr(getattr(analysis, sensor), term)
+
+
+def summary(analysis: AllanAnalysis) -> dict[str, Any]:
+    return {
+        "stretch": {"start": analysis.start, "end": analysis.end, "rate": analysis.rate},
+        "terms": {
+            name: estimate._asdict() | {"determined": estimate.determined}
+            for name, estimate in terms(analysis)
+        },
+        "deviation": {
+            "tau": analysis.gyro.tau,
+            "gyro": analysis.gyro.deviation,
+            "accel": analysis.accel.deviation,
+        },
+    }
 
 
 def overview(analysis: AllanAnalysis) -> Table:

@@ -3,16 +3,15 @@
 import math
 from typing import NamedTuple
 
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.units import STANDARD_GRAVITY
 
 
 class Display(NamedTuple):
-    """`scale` turns SI into `unit`. `column` is a CSV heading, in SI, with {} for the axis."""
+    """`scale` turns SI into `unit`."""
 
     title: str
     unit: str
     scale: float
-    column: str
 
     @property
     def label(self) -> str:
@@ -20,13 +19,13 @@ class Display(NamedTuple):
 
 
 DISPLAYS = {
-    "attitude": Display("Attitude", "deg", math.degrees(1), "attitude_{}_rad"),
-    "position": Display("Position", "m", 1.0, "position_{}_m"),
-    "velocity": Display("Velocity", "m/s", 1.0, "velocity_{}_m_s"),
-    "gyro_bias": Display("Gyro bias", "deg/h", math.degrees(3600), "gyro_bias_{}_rad_s"),
-    "accel_bias": Display("Accel bias", "mg", 1e3 / STANDARD_GRAVITY, "accel_bias_{}_m_s2"),
-    "gyro_scale": Display("Gyro scale", "ppm", 1e6, "gyro_scale_{}"),
-    "accel_scale": Display("Accel scale", "ppm", 1e6, "accel_scale_{}"),
+    "attitude": Display("Attitude", "deg", math.degrees(1)),
+    "position": Display("Position", "m", 1.0),
+    "velocity": Display("Velocity", "m/s", 1.0),
+    "gyro_bias": Display("Gyro bias", "deg/h", math.degrees(3600)),
+    "accel_bias": Display("Accel bias", "mg", 1e3 / STANDARD_GRAVITY),
+    "gyro_scale": Display("Gyro scale", "ppm", 1e6),
+    "accel_scale": Display("Accel scale", "ppm", 1e6),
 }
 NAVIGATION_BLOCKS = ("attitude", "position", "velocity")
 

@@ -106,7 +106,7 @@ def _worst_table(result: MonteCarloResult) -> Table:
         for name, stats in result.filters.items()
         for run in stats.worst[:5]
     ]
-    caption = "To see one in full, repeat the command with --replay RUN and another --out."
+    caption = "To see one in full, run again with --replay RUN, one --filter and another --out."
     return Table(("Filter", "Run", "Final NEES", "Status", "Failed at step"), rows, caption)
 
 

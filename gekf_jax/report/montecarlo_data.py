@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gekf_jax.geometry.conversions import to_euler
-from gekf_jax.logs.writers import Columns, axis_columns
+from gekf_jax.logs.writers import Columns, motion_columns, position_columns, state_columns
 from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
-from gekf_jax.report.blocks import DISPLAYS, physical_axes
+from gekf_jax.records import Trajectory
+from gekf_jax.report.blocks import DISPLAYS
 
 
 def summary(result: MonteCarloResult) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
         "nees": _final(stats.nees),
         "physical_nees": _final(stats.physical_nees),
         "nis_per_dof": _final(
-            stats.nis, np.flatnonzero(np.isfinite(stats.nis.mean)).max(initial=0)
+            stats.nis_per_dof, np.flatnonzero(np.isfinite(stats.nis_per_dof.mean)).max(initial=0)
         ),
         "blocks": {
             name: {
@@ -62,20 +62,17 @@ def _final(test: Consistency, row: int = -1) -> dict[str, Any]:
     }
 
 
-def _by_axis(prefix: str, block: str, values: np.ndarray) -> Columns:
-    axes = [axis[0] for axis in physical_axes(block)]
-    return axis_columns(prefix + DISPLAYS[block].column, values, axes)
-
-
 def statistics_columns(result: MonteCarloResult) -> Columns:
     """One row for each filter and time."""
     tables = []
     for name, stats in result.filters.items():
         table = {"filter": np.full(len(result.time), name), "time_s": result.time}
-        for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis}.items():
+        for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis_per_dof}.items():
             table |= {key: test.mean, f"{key}_lower": test.lower, f"{key}_upper": test.upper}
         for key, block in stats.blocks.items():
-            table |= _by_axis("rms_", key, block.rms) | _by_axis("sigma_", key, block.sigma)
+            table |= state_columns(key, block.rms, "rms_") | state_columns(
+                key, block.sigma, "sigma_"
+            )
             table |= {f"nees_{key}": block.nees.mean, f"coverage_{key}": block.coverage.mean(1)}
         tables.append(table)
     return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
@@ -83,14 +80,11 @@ def statistics_columns(result: MonteCarloResult) -> Columns:
 
 def replay_columns(run: Replay) -> Columns:
     """The estimate, in the columns of a reference file, then its errors and their 1σ."""
-    place, angles = (
-        np.asarray(run.estimate.geodetic),
-        np.degrees(to_euler(run.estimate.attitude_ned)),
-    )
-    table = {"time_s": run.time, **axis_columns("{}_deg", np.degrees(place[:, :2]), ("lat", "lon"))}
-    table |= {"height_m": place[:, 2]}
-    table |= axis_columns("vel_{}_m_s", run.estimate.velocity_ned, "ned")
-    table |= axis_columns("{}_deg", angles, ("roll", "pitch", "yaw")) | {"nees": run.nees}
+    state = run.estimate
+    path = Trajectory(run.time, state.geodetic, state.velocity_ned, state.attitude_ned)
+    table = position_columns(path) | motion_columns(path) | {"nees": run.nees}
     for key in DISPLAYS:
-        table |= _by_axis("error_", key, run.error[key]) | _by_axis("sigma_", key, run.sigma[key])
+        table |= state_columns(key, run.error[key], "error_") | state_columns(
+            key, run.sigma[key], "sigma_"
+        )
     return table

@@ -51,7 +51,10 @@ def draw_test(axes: Axes, time: np.ndarray, tests: dict[str, Consistency]) -> No
 def consistency(result: MonteCarloResult) -> Figure:
     figure, grid = style.new_figure(1, 2, height=3.2)
     for axes, key, title in zip(
-        grid[0], ("nees", "nis"), ("Mean NEES", "Mean NIS per degree of freedom"), strict=True
+        grid[0],
+        ("nees", "nis_per_dof"),
+        ("Mean NEES", "Mean NIS per degree of freedom"),
+        strict=True,
     ):
         draw_test(axes, result.time, {n: getattr(f, key) for n, f in result.filters.items()})
         axes.set_ylabel(title)

@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from gekf_jax.ins.presets import FILTER_NAMES
 from gekf_jax.montecarlo.statistics import Estimate
 from gekf_jax.paper import claims as rules
 from gekf_jax.paper.claims import Claim
-from gekf_jax.paper.study import ALL_FILTERS, PaperStudy
+from gekf_jax.paper.study import PaperStudy
 from gekf_jax.report import montecarlo, montecarlo_data, montecarlo_figures
 from gekf_jax.report import paper_figures as figures
 from gekf_jax.report.blocks import NAVIGATION_BLOCKS
 from gekf_jax.report.montecarlo_figures import label
 from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
 
-VERDICTS = {True: "holds", False: "does not hold", None: "not testable"}
-
 
 def summary(study: PaperStudy, claims: Sequence[Claim]) -> dict[str, Any]:
     of = montecarlo_data.summary
     return {
         "runs": study.misaligned.runs,
-        "claims": claims,
+        "claims": [claim._asdict() | {"verdict": claim.verdict} for claim in claims],
         "nominal": {frame: of(result) for frame, result in study.nominal.items()},
         "misaligned": of(study.misaligned),
         "figure_4": of(study.figure_4),
@@ -34,24 +33,21 @@ def summary(study: PaperStudy, claims: Sequence[Claim]) -> dict[str, Any]:
 
 
 def render(study: PaperStudy, claims: Sequence[Claim], seed: int) -> str:
-    testable = [claim for claim in claims if claim.holds is not None]
-    failed = [f"“{claim.statement}”" for claim in testable if not claim.holds]
-    conclusion = f"{len(testable) - len(failed)} of the {len(testable)} testable claims hold."
-    if failed:
-        conclusion += f" These do not: {'; '.join(failed)}."
-    if study.misaligned.runs < 128 or study.misaligned.time[-1] < 1800:
-        conclusion += (
-            " This study is a reduced one: a claim may fail only for want of runs or time."
-        )
+    testable = [claim for claim in claims if claim.testable]
+    failed = "; ".join(f"“{claim.statement}”" for claim in testable if not claim.holds)
+    held = sum(bool(claim.holds) for claim in testable)
+    conclusion = f"{held} of the {len(testable)} testable claims hold."
+    if any(claim.holds is None for claim in testable):
+        conclusion += f" This study is too small to refute the others: {failed}."
+    elif failed:
+        conclusion += f" These do not: {failed}."
     method = (
         f"Within 3σ means at least {rules.LEAST_COVERAGE:.0%} of all runs' errors; converging, "
         f"that the RMS error falls below {rules.CONVERGED_SHARE:.0%} of its first value. A "
         f"difference counts above {rules.VISIBLE_DIFFERENCE:.0%}; better means that it counts and "
         "that its 99% interval excludes zero, for more than half of the time."
     )
-    rows = [
-        [c.figure, c.statement, Verdict(VERDICTS[c.holds], c.holds), c.evidence] for c in claims
-    ]
+    rows = [[c.figure, c.statement, Verdict(c.verdict, c.holds), c.evidence] for c in claims]
     results = [*study.nominal.values(), study.misaligned, study.figure_4]
     return render_page(
         "Inertial navigation employing common frame error representations",
@@ -116,11 +112,12 @@ def _misalignment(study: PaperStudy) -> Section:
             "propagation nor the gain, so from the same physical prior Table 1 gives the estimates "
             "of an MEKF that resets its attitude covariance after each update. The library "
             "computes it in that form; its tests confirm this against Table 1 taken literally.",
-            "The reset is thus all that sets the GEKF apart from the classic MEKF, and it can do "
-            "harm. At first the fixes say nothing about a turn around the specific force, whose "
-            "direction in body axes is measured. The MEKF leaves its large variance on that axis. "
-            "The reset turns it away by half of each tilt correction, which lets the heading's "
-            "bounds shrink before the data justify it.",
+            "The reset is thus all that sets the GEKF apart from the classic MEKF. Where it does "
+            "harm, the likely reason, which we have not isolated, is this. At first the fixes say "
+            "nothing about a turn around the specific force, whose direction in body axes is "
+            "measured. The MEKF leaves its large variance on that axis. The reset turns it away by "
+            "half of each tilt correction, so the heading's bounds shrink before the data justify "
+            "it.",
             Chart(
                 figures.misalignment(results),
                 "Means over all runs with 99% confidence intervals. Below zero the GEKF is better.",
@@ -136,7 +133,7 @@ def _interval(estimate: Estimate, sign: str = "") -> str:
 
 
 def _convergence(study: PaperStudy) -> Section:
-    names = ALL_FILTERS
+    names = FILTER_NAMES
     rows = [
         [
             f"{angle}°",

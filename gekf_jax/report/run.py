@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gekf_jax.navigation.diagnosis import AID_LABELS
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import Solution
+from gekf_jax.navigation.steps import AID_LABELS
 from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Chart, Code, Section, Table, Verdict, render_page
@@ -21,7 +21,6 @@ def run_page(
     source: str,
     filter: str,
     frame: str,
-    smoothed: bool,
     configuration: str,
 ) -> str:
     """The HTML. `source` names the logs, and `configuration` is the TOML that repeats the run."""
@@ -34,7 +33,8 @@ def run_page(
             _calibration(solution),
             _readings(solution),
         ]
-    method = f"{FILTER_LABELS[filter]} in {frame.upper()}, {'smoothed' if smoothed else 'forward'}"
+    direction = "smoothed" if solution.smoothed else "forward"
+    method = f"{FILTER_LABELS[filter]} in {frame.upper()}, {direction}"
     return render_page(
         "Navigation solution",
         [_verdict(solution), Table(("Result", "Value"), headline_rows(solution, errors))],
@@ -79,7 +79,7 @@ def _path(solution: Solution, gnss: GnssLog) -> Section:
 def _outages(solution: Solution) -> Section:
     header = ("Start (s)", "Length (s)", "Level error (m)", "Its 1σ (m)", "Height error (m)")
     rows = [
-        (o.start, o.seconds, o.horizontal, o.horizontal_sigma, o.vertical, o.largest)
+        (o.start, o.seconds, o.horizontal, o.horizontal_sigma, o.height, o.largest)
         for o in solution.outages
     ]
     caption = "The antenna's estimate against the last withheld fix, and the worst of them all."
@@ -118,13 +118,20 @@ def _calibration(solution: Solution) -> Section:
 
 def _readings(solution: Solution) -> Section:
     counts = [
-        (AID_LABELS[name], h.used.sum(), h.rejected.sum(), h.recovered.sum(), h.nis_per_dof)
+        (
+            AID_LABELS.get(name, name),
+            h.used.sum(),
+            h.rejected.sum(),
+            h.recovered.sum(),
+            h.nis_per_dof,
+        )
         for name, h in solution.aids.items()
     ]
-    header = ("Aid", "Used", "Rejected", "Gate timeouts", "NIS per dof")
+    header = ("Aid", "Used", "Rejected", "Recovered", "NIS per dof")
     caption = (
         "The normalised innovation squared is near 1 per degree of freedom when the noise settings "
-        "are right. Standstill and no-slip are assumptions, and are meant to stay below 1."
+        "are right. Standstill and no-slip are assumptions, and are meant to stay below 1. "
+        "Recovered counts the times that the gate timed out and followed the sensor again."
     )
     blocks: list[Block] = [Table(header, counts, caption)]
     fixes, start = solution.aids["gnss_position"], solution.trajectory.time[0]

@@ -5,15 +5,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
-from gekf_jax.navigation.diagnosis import AID_LABELS
 from gekf_jax.navigation.fixes import offsets
-from gekf_jax.navigation.layout import withheld
+from gekf_jax.navigation.outages import withheld
 from gekf_jax.navigation.scoring import Comparison, euler_angles
 from gekf_jax.navigation.solution import Solution
+from gekf_jax.navigation.steps import AID_LABELS
 from gekf_jax.records import GnssLog
 from gekf_jax.report.run_summary import QUANTITIES
 from gekf_jax.report.style import BLUE, GREY, ORANGE, PALETTE, VERMILION, envelope_rows, new_figure
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.units import STANDARD_GRAVITY
 
 _POINTS = 3000
 _TIME = "Time from the first sample (s)"
@@ -49,7 +49,7 @@ def _shade_outages(axes: Axes, solution: Solution, gnss_start: float) -> None:
     for outage in solution.outages:
         start = gnss_start - solution.trajectory.time[0] + outage.start
         axes.axvspan(
-            start, outage.time - solution.trajectory.time[0], color=ORANGE, alpha=0.18, lw=0
+            start, outage.end_time - solution.trajectory.time[0], color=ORANGE, alpha=0.18, lw=0
         )
 
 
@@ -159,11 +159,13 @@ def innovations(solution: Solution) -> Figure:
         time, seen = history.time - solution.trajectory.time[0], np.flatnonzero(history.dof)
         rows = seen[:: len(seen) // _POINTS + 1]
         scaled = np.clip(history.residual[rows] / history.sigma[rows], -6, 6)
-        labels = _PARTS.get(name, [None])
+        labels = _PARTS.get(name, [None] * scaled.shape[1])
         for part, label in zip(scaled.T, labels, strict=False):
             left.plot(time[rows], part, ".", ms=2.5, label=label)
         left.set(
-            ylabel=f"{AID_LABELS[name]}\nresidual (σ)", ylim=(-6.4, 6.4), yticks=(-6, -3, 0, 3, 6)
+            ylabel=f"{AID_LABELS.get(name, name)}\nresidual (σ)",
+            ylim=(-6.4, 6.4),
+            yticks=(-6, -3, 0, 3, 6),
         )
         nis = np.maximum(history.nis / np.maximum(history.dof, 1), 1e-3)
         right.semilogy(time[rows], nis[rows], ".", ms=2.5, color="#BBBBBB")

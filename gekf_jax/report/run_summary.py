@@ -7,6 +7,7 @@ import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Solution
+from gekf_jax.navigation.steps import ASSUMED_AIDS
 
 # By quantity: its unit in reports, that unit's size in SI, and its components.
 QUANTITIES = {
@@ -22,7 +23,7 @@ def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
     results: dict[str, Any] = {
         "warnings": list(solution.warnings),
         "samples": len(solution.trajectory.time),
-        "heading_found": solution.heading_found,
+        "heading_found_time": solution.heading_found_time,
         "gnss": aids["gnss_position"],
         "aids": aids,
         "final": {
@@ -41,7 +42,7 @@ def _counts(history: AidHistory) -> dict[str, Any]:
     return {
         "used": int(history.used.sum()),
         "rejected": int(history.rejected.sum()),
-        "recoveries": int(history.recovered.sum()),
+        "recovered": int(history.recovered.sum()),
         "nis_per_dof": history.nis_per_dof,
     }
 
@@ -54,29 +55,34 @@ def error_figures(errors: Comparison, name: str) -> dict[str, np.ndarray]:
         return {
             "rms": np.sqrt(np.nanmean(size**2, axis=0)),
             "largest": np.nanmax(size, axis=0),
-            "within_3_sigma": np.nanmean(inside, axis=0),
+            "coverage": np.nanmean(inside, axis=0),
         }
 
 
 def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[str, str]]:
     time, fixes = solution.trajectory.time, solution.aids["gnss_position"]
-    found = solution.heading_found
+    found = solution.heading_found_time
     rows = [
         ("Log", f"{len(time):,} samples over {time[-1] - time[0]:,.0f} s"),
         ("Heading found", "never" if found is None else f"after {found - time[0]:.1f} s"),
         ("Fixes", f"{fixes.used.sum():,} used, {fixes.rejected.sum():,} rejected"),
         ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} (1 is right)"),
     ]
+    for name, aid in solution.aids.items():
+        if not name.startswith("gnss_") and name not in ASSUMED_AIDS:
+            counts = f"{aid.used.sum():,} used, {aid.rejected.sum():,} rejected"
+            rows.append((f"Readings of the {name}", counts))
     if "mounting" in solution.estimates and np.isfinite(solution.estimates["mounting"][-1]).all():
         pitch, yaw = np.degrees(solution.estimates["mounting"][-1])
         rows.append(("IMU against the car", f"pitch {pitch:.1f}°, yaw {yaw:.1f}°"))
     if solution.outages:
-        rows.append(("RMS horizontal error at the outages' ends", f"{solution.outage_score:.2f} m"))
+        where = "at the outages' worst" if solution.smoothed else "at the outages' ends"
+        rows.append((f"RMS horizontal error {where}", f"{solution.outage_score:.2f} m"))
     for name in errors.error if errors else ():
         assert errors is not None
         (unit, size, parts), figures = QUANTITIES[name], error_figures(errors, name)
         rms = ", ".join(f"{value / size:.3g}" for value in figures["rms"])
-        inside = np.fmin.reduce(figures["within_3_sigma"])
+        inside = np.fmin.reduce(figures["coverage"])
         label = f"RMS {name} error ({', '.join(parts)})"
         rows.append((label, f"{rms} {unit}; at least {inside:.1%} within 3σ"))
     return rows

@@ -2,38 +2,47 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gekf_jax.logs.units import parse_unit
+from gekf_jax.logs.config import unit_of
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import BLUE, GREY, VERMILION, new_figure
-from gekf_jax.tuning.results import Fitted, Innovations, Tuning
+from gekf_jax.tuning.results import Assessment, Fitted, Innovations, Tuning
+from gekf_jax.units import parse_unit
 
-# By the end of a setting's name; the first match counts.
-_UNITS = {
-    "gyro_noise": "deg/sqrt(h)",
-    "accel_noise": "ug/sqrt(Hz)",
-    "gyro_bias_walk": "deg/h/sqrt(h)",
-    "accel_bias_walk": "ug/sqrt(h)",
-    "gyro_bias_sigma": "deg/h",
-    "accel_bias_sigma": "mg",
-    "scale_sigma": "ppm",
-    "sigma_scale": "1",
-    "delay": "s",
-    "offset_walk": "m/sqrt(s)",
-    **dict.fromkeys(("lever_arm", "position_sigma", "axle_sigma", "barometer.sigma"), "m"),
-    **dict.fromkeys(("attitude_sigma", "mounting_sigma", "heading.sigma", "offset"), "deg"),
-    "sigma": "m/s",
-}
 _BINS = 60
+_VAGUE = 1000
 
 
-def unit_of(name: str) -> str:
-    """The data-sheet unit of a parameter such as "imu.gyro_noise.x"."""
-    setting = ".".join(name.split(".")[:2])
-    return next(unit for ending, unit in _UNITS.items() if setting.endswith(ending))
+def summary(tuning: Tuning) -> dict[str, Any]:
+    return {
+        "improved": tuning.improved,
+        "converged": tuning.converged,
+        "parameters": tuning.parameters,
+        "before": _summary(tuning.before),
+        "after": _summary(tuning.after),
+        "history": tuning.history,
+    }
+
+
+def _summary(assessment: Assessment) -> dict[str, Any]:
+    return {
+        "loss": assessment.loss,
+        "held_out_loss": assessment.held_out_loss,
+        "held_out_nis_per_dof": assessment.held_out_nis_per_dof,
+        "aids": {
+            name: {
+                "nis_per_dof": rows.nis_per_dof(held_out=False),
+                "held_out_nis_per_dof": rows.nis_per_dof(held_out=True),
+                "used": rows.used.sum(),
+                "rejected": (~rows.used).sum(),
+            }
+            for name, rows in assessment.aids.items()
+        },
+    }
 
 
 def parameter_table(tuning: Tuning) -> Table:
@@ -41,7 +50,11 @@ def parameter_table(tuning: Tuning) -> Table:
     for name, fitted in tuning.parameters.items():
         unit = unit_of(name)
         start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
-        interval = f"{lower} to {upper}" if fitted.determined else "these data do not determine it"
+        interval = f"{lower} to {upper}"
+        if not fitted.determined:
+            # So wide an interval of a noise is only the prior's.
+            vague = fitted.upper > _VAGUE * fitted.lower > 0
+            interval = "not determined" if vague else f"not determined: about {interval}"
         rows.append((name, "" if unit == "1" else unit, start, value, interval))
     caption = (
         "An offset keeps its start unless the data contradict it. A noise that they do not "

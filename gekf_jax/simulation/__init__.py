@@ -1,6 +1,6 @@
 """Scenarios, their true motion, and the logs that imperfect sensors would record of it."""
 
-from gekf_jax.simulation.constellation import simulate_pseudoranges
+from gekf_jax.simulation.constellation import Constellation, simulate_pseudoranges
 from gekf_jax.simulation.runs import add_errors
 from gekf_jax.simulation.scenarios import GnssSpec, Scenario
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
@@ -8,6 +8,7 @@ from gekf_jax.simulation.sensors import ImuErrors
 from gekf_jax.simulation.truth import true_motion
 
 __all__ = [
+    "Constellation",
     "Drive",
     "Fly",
     "GnssSpec",

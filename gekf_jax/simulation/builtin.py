@@ -132,5 +132,8 @@ SCENARIO_NAMES = tuple(_BUILDERS)
 def scenario(name: str) -> Scenario:
     """The built-in scenario "paper", "paper-misaligned", "car" or "drone"."""
     if name not in _BUILDERS:
-        raise InputError(f"Unknown scenario {name!r}: choose from {', '.join(SCENARIO_NAMES)}.")
+        raise InputError(
+            f"Unknown scenario {name!r}: choose from {', '.join(SCENARIO_NAMES)}, or read a file "
+            "with gekf_jax.logs.load_scenario."
+        )
     return _BUILDERS[name]()

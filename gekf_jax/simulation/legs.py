@@ -18,7 +18,7 @@ from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.vectors import pack, unpack
 from gekf_jax.simulation.scenarios import Scenario
 from gekf_jax.simulation.segments import Drive, Segment, Steady
-from gekf_jax.specs import STANDARD_GRAVITY
+from gekf_jax.units import STANDARD_GRAVITY
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from gekf_jax.checks import InputError, require_float64
-from gekf_jax.records import GnssLog, ImuLog, Trajectory
+from gekf_jax.checks import InputError, require_float64, require_type
+from gekf_jax.records import GnssLog, ImuLog, Recording, Trajectory
 from gekf_jax.simulation.perfect import Truth
 from gekf_jax.simulation.scenarios import Scenario
 from gekf_jax.simulation.sensors import ImuErrors, draw_imu_errors, measure_imu, measure_position
@@ -24,12 +24,18 @@ class Simulation(eqx.Module):
     gnss: GnssLog
     imu_errors: ImuErrors
 
+    @property
+    def recording(self) -> Recording:
+        """The logs for `navigate` or `tune`, with no reference."""
+        return Recording(self.imu, self.gnss)
 
-def simulate(scenario: Scenario, seed: int = 0, frame: str = "ned") -> Simulation:
+
+def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simulation:
     """One run of a scenario, as NumPy arrays. The same seed gives the same run.
 
     `frame` only chooses between the paper's two gravity models, if the scenario asks for them.
     """
+    require_type("scenario", scenario, Scenario, 'a Scenario, such as scenario("car")')
     if not 0 <= seed < 2**63:
         raise InputError(f"The seed must be a whole number from 0 to 2**63 - 1, not {seed}.")
     truth = true_motion(scenario, frame)

@@ -92,9 +92,10 @@ class Scenario:
         vehicle: "free", or "car" for one that never slips sideways or vertically.
         level_axes: the axes that segments refer to. "ned" follows true north. "wander" starts at
             north and never turns about the vertical: straight is a geodesic, even over a pole.
-        imu_errors: the true errors at time zero of a single run. None draws them from `imu`.
-        attitude_error: the starting estimate's error in a single run, a rotation vector (rad).
-            None draws it from `start_sigma`. Monte Carlo runs always draw both.
+        imu_errors: the true errors at time zero, for `simulate` and for studies with `stated`.
+            Otherwise they are drawn from `imu`.
+        attitude_error: for studies with `stated`, the truth minus the starting estimate: a
+            rotation vector in body axes (rad). Otherwise it is drawn from `start_sigma`.
         name: what reports call it.
     """
 

@@ -35,7 +35,7 @@ class TruthWindow(Truth):
 
 
 def truth_windows(
-    scenario: Scenario, size: int = 2048, frame: str = "ned", first: int = 0
+    scenario: Scenario, size: int = 2048, frame: str = "ecef", first: int = 0
 ) -> Iterator[TruthWindow]:
     """The truth from sample `first` on, in windows of `size` samples, holding one at a time.
 
@@ -56,7 +56,7 @@ def truth_windows(
         yield TruthWindow(part.trajectory, part.imu, gnss, has_fix, valid)
 
 
-def true_motion(scenario: Scenario, frame: str = "ned") -> Truth:
+def true_motion(scenario: Scenario, frame: str = "ecef") -> Truth:
     """The whole truth, with the fixes at their own rate and stamped with their delay.
 
     `frame` only chooses between the paper's two gravity models, if the scenario asks for them.

@@ -1,6 +1,6 @@
 """Settings from data: the Allan deviation, fits through the filter, and error budgets."""
 
-from gekf_jax.tuning.allan import allan_deviation, analyse_allan, fit_allan
+from gekf_jax.tuning.allan import allan_deviation, analyze_allan, fit_allan
 from gekf_jax.tuning.budget import error_budget
 from gekf_jax.tuning.fit import tune
 from gekf_jax.tuning.objectives import (
@@ -16,7 +16,7 @@ __all__ = [
     "ReferenceDistance",
     "ReferenceLikelihood",
     "allan_deviation",
-    "analyse_allan",
+    "analyze_allan",
     "error_budget",
     "fit_allan",
     "tune",

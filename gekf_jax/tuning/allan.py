@@ -27,7 +27,7 @@ _WIDEST_DETERMINED = 4.0  # upper limit over lower
 _MISFIT_LIMIT = 4.0  # sigmas
 
 
-class Estimate(NamedTuple):
+class AllanTerm(NamedTuple):
     """A term on each axis, with an approximate 95% interval. A lower limit may be zero."""
 
     value: NDArray
@@ -62,9 +62,9 @@ class AllanFit:
     tau: NDArray
     deviation: NDArray
     model: NDArray
-    noise: Estimate
-    bias_instability: Estimate
-    bias_walk: Estimate
+    noise: AllanTerm
+    bias_instability: AllanTerm
+    bias_walk: AllanTerm
     fits: NDArray
 
 
@@ -138,7 +138,7 @@ def fit_allan(samples: ArrayLike, rate: float) -> AllanFit:
         model[fitted, axis] = np.sqrt(variance * (curve.basis @ squares))
         terms.append([(squares[term], *curve.interval(term)) for term in range(3)])
     misfit = np.abs((deviation / model)[fitted] ** 2 - 1) / np.sqrt(scatter)[:, None]
-    noise, instability, walk = (Estimate(*term) for term in np.sqrt(terms).transpose(1, 2, 0))
+    noise, instability, walk = (AllanTerm(*term) for term in np.sqrt(terms).transpose(1, 2, 0))
     fits = misfit.max(axis=0) < _MISFIT_LIMIT
     return AllanFit(tau, deviation, model, noise, instability, walk, fits)
 
@@ -178,7 +178,7 @@ class _Curve(NamedTuple):
         return lower**2 * unit, brentq(excess, centre, beyond, rtol=1e-4) ** 2 * unit
 
 
-def analyse_allan(imu: ImuLog) -> AllanAnalysis:
+def analyze_allan(imu: ImuLog) -> AllanAnalysis:
     """Fit both sensors over the log's longest still stretch, and say what is in doubt."""
     still, warnings = still_stretch(imu)
     time = np.asarray(still.time)

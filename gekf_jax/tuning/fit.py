@@ -17,7 +17,7 @@ from gekf_jax.records import Recording
 from gekf_jax.tuning import descent
 from gekf_jax.tuning.loss import Curvature, Point
 from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood, ReferenceLikelihood
-from gekf_jax.tuning.parameters import Space, default_parameters
+from gekf_jax.tuning.parameters import Space, default_parameters, require_effective
 from gekf_jax.tuning.problem import Problem
 from gekf_jax.tuning.programs import Method
 from gekf_jax.tuning.results import Assessment, Fitted, Iteration, Tuning
@@ -51,7 +51,8 @@ def tune(
         recordings: all from the same sensors. A fifth of each is held out.
         settings: where to start, and the value of whatever is not fitted; `Settings()` by default.
         parameters: names such as "imu.gyro_noise" (one factor for all axes), "imu.gyro_noise.z" or
-            "imu.gyro_noise.each". By default the noise, delays and lever arm of every sensor.
+            "imu.gyro_noise.each". By default every sensor's noise and delay, and the antenna's
+            lever arm.
         objective: what to minimise: one of the objectives, a JAX function from a `Trace` to a
             number, or a list to add up. By default `OutageLikelihood()`, plus
             `ReferenceLikelihood()` if every recording has a reference.
@@ -63,14 +64,17 @@ def tune(
         progress: called with the work done and the work in all.
     """
     settings = settings or Settings()
-    recordings = [recordings] if isinstance(recordings, Recording) else list(recordings)
+    recordings = list(recordings) if isinstance(recordings, Sequence) else [recordings]
     _check(recordings, optimizer, imu_rate)
+    logs = [lay_out(recording, settings, imu_rate) for recording in recordings]
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])
     if parameters is None:
-        parameters = default_parameters([lay_out(r, settings, imu_rate) for r in recordings])
+        parameters = default_parameters(logs)
     space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
+    require_effective(space.parameters, logs)
+    del logs  # they can be large
     if objective is None:
         referenced = all(recording.reference is not None for recording in recordings)
         objective = [OutageLikelihood(), *[ReferenceLikelihood()] * referenced]
@@ -131,7 +135,13 @@ class Fit:
                 curvature = self.loss.curvature(point)
             if converged:
                 break
-        return point.x, curvature, converged
+        return point.x, curvature, converged and self._is_near_optimum(point, curvature)
+
+    def _is_near_optimum(self, point: Point, curvature: Curvature) -> bool:
+        """A search also stops gaining when it is stuck. Then Newton's step is still a long one."""
+        gradient = self.loss.gradient(point)
+        step = np.linalg.solve(curvature.hessian, gradient)
+        return bool((np.abs(step) < _Z_95 * curvature.sigma()).all())
 
     def _survey(self) -> Point:
         point = self.loss.at(self._laid_out_at)
@@ -229,6 +239,11 @@ def _warnings(
         )
     if not converged:
         found.append("The fit stopped short of an optimum: tune again from its result.")
+    if arms := [name for name, p in table.items() if "lever_arm" in name and not p.determined]:
+        found.append(
+            f"This motion does not determine {', '.join(arms)}. Measure it: an error there goes "
+            "straight into the position, and its bounds do not show it."
+        )
     sigmas = [p for name, p in table.items() if name.startswith("gnss.position_sigma")]
     if improved and any(not p.determined and p.value < p.start / 10 for p in sigmas):
         found.append(

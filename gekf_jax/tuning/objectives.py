@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gekf_jax.checks import InputError
+from gekf_jax.checks import InputError, require_non_negative
 from gekf_jax.filtering.gaussian import whitener
 from gekf_jax.geometry import quaternion
 from gekf_jax.ins.state import NavState
@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     Attributes:
         time: seconds from the first IMU sample.
         dof: how many components were present.
-        passed: what the gate gave the reading: 1 in full, 0 if it was rejected.
+        gate_weight: what the gate gave the reading: 1 in full, 0 if it was rejected.
         weight: how much the row counts: zero if it is held out, or padding.
     """
 
@@ -37,7 +37,7 @@ class Residuals(NamedTuple):
     residual: Float[Any, "n m"]
     covariance: Float[Any, "n m m"]
     dof: Float[Any, " n"]
-    passed: Float[Any, " n"]
+    gate_weight: Float[Any, " n"]
     weight: Float[Any, " n"]
 
 
@@ -129,6 +129,10 @@ class ReferenceLikelihood(Objective):
     velocity_sigma: float = eqx.field(static=True, default=0.02)
     attitude_sigma: float = eqx.field(static=True, default=math.radians(0.05))
 
+    def __check_init__(self) -> None:
+        for name in ("position_sigma", "velocity_sigma", "attitude_sigma"):
+            require_non_negative(name, getattr(self, name))
+
     def residuals(self, trace: Trace) -> dict[str, Residuals]:
         found = {}
         for name, (error, covariance) in _errors(trace).items():
@@ -173,9 +177,8 @@ def _errors(trace: Trace) -> dict[str, tuple[Array, Array]]:
 
 
 def _turn(estimate: Array, truth: Array) -> Array:
-    """The small rotation between two attitudes, in NED axes."""
-    change = quaternion.multiply(truth, quaternion.inverse(estimate))
-    return quaternion.to_reference(estimate, 2 * jnp.sign(change[3]) * change[:3])
+    """The rotation between two attitudes, in NED axes."""
+    return quaternion.log(quaternion.reference_error(truth, estimate))
 
 
 def _known(value: Array, filler: Any, error: Callable[[Array], Array]) -> Array:

@@ -15,12 +15,16 @@ import numpy as np
 from gekf_jax.checks import InputError
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.steps import AID_LABELS
 
 # The 1σ of the prior on every coordinate: a factor of 30, 1.7 m, 0.34 s or 19°.
 PRIOR_SIGMA = math.log(30)
 _OFFSET_UNITS = {"lever_arm": 0.5, "delay": 0.1, "offset": 0.1}
 # These act on the host, before the filter runs, or only as a switch.
-_NO_GRADIENT = ("attitude", "mounting", "gyro_threshold", "accel_threshold", "timeout")
+_NO_GRADIENT = ("roll_pitch_yaw", "mounting", "gyro_threshold", "accel_threshold", "timeout")
+_AID_OF_TABLE = {"vehicle": "no_slip"} | {
+    name: name for name in ("standstill", "odometer", "barometer", "heading")
+}
 _BODY_AXES = {"x": (0,), "y": (1,), "z": (2,)}
 _NED_AXES = {"north": (0,), "east": (1,), "down": (2,), "horizontal": (0, 1)}
 
@@ -112,14 +116,14 @@ class Space:
 
 
 def default_parameters(logs: Sequence[PreparedLog]) -> list[str]:
-    """The noise, delay and lever arm of every sensor that the logs have."""
+    """The noise and delay of every sensor that the logs have, and the antenna's lever arm."""
     names = ["imu.gyro_noise.each", "imu.accel_noise.each"]
     names += ["imu.gyro_bias_walk", "imu.accel_bias_walk", "gnss.lever_arm"]
     for kind in ("position", "velocity"):
         aid = f"gnss_{kind}"
         if sigmas := [log.readings[aid].sigma for log in logs if aid in log.readings]:
             stated = any(np.isfinite(sigma).any() for sigma in sigmas)
-            key = f"gnss.{kind}_sigma{'_scale' if stated else ''}"
+            key = f"gnss.{kind}_sigma{'_factor' if stated else ''}"
             names += [f"{key}.horizontal", f"{key}.down", f"gnss.{kind}_delay"]
     others = {
         "no_slip": ["vehicle.sideways_sigma", "vehicle.vertical_sigma"],
@@ -130,6 +134,17 @@ def default_parameters(logs: Sequence[PreparedLog]) -> list[str]:
     for aid, more in others.items():
         names += more if any(aid in log.readings for log in logs) else []
     return names
+
+
+def require_effective(parameters: Sequence[Parameter], logs: Sequence[PreparedLog]) -> None:
+    """Refuse to fit a setting of an aid that no log has."""
+    for parameter in parameters:
+        of_velocity = parameter.name.startswith("gnss.velocity")
+        aid = "gnss_velocity" if of_velocity else _AID_OF_TABLE.get(parameter.table)
+        if aid and not any(aid in log.readings for log in logs):
+            raise InputError(
+                f"{parameter.name} has no effect, as there are no {AID_LABELS[aid]} updates."
+            )
 
 
 def _leaves(settings: Settings) -> list[tuple[str, dataclasses.Field]]:

@@ -74,11 +74,11 @@ def _innovations(tracks: Sequence[Track], settings: Settings) -> dict[str, Innov
         first, last = track.rows["gnss_position"].time[[0, -1]]
         offset = max(elapsed - first, 0.0)
         for name, rows in track.rows.items():
-            residual, covariance, dof, passed = recorded[name]
+            residual, covariance, dof, gate_weight = recorded[name]
             sound = np.isfinite(covariance).all(axis=(1, 2))
             inverse = np.linalg.pinv(np.where(sound[:, None, None], covariance, 0.0))
             nis = np.where(sound, np.einsum("ni,nij,nj->n", residual, inverse, residual), np.nan)
-            used = (passed > 0) & np.isfinite(nis)
+            used = (gate_weight > 0) & np.isfinite(nis)
             columns = (rows.time + offset, nis, dof, used, rows.held_out)
             real = (rows.weight > 0) & (dof > 0)
             parts.setdefault(name, []).append(Innovations(*(column[real] for column in columns)))

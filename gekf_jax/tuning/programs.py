@@ -24,10 +24,7 @@ from gekf_jax.filtering.steps import transition
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble
-from gekf_jax.navigation.steps import Steps
-
-# These aids are assumptions, not readings. Their likelihood would reward believing them blindly.
-ASSUMED_AIDS = ("standstill", "no_slip")
+from gekf_jax.navigation.steps import ASSUMED_AIDS, Steps
 
 
 class Method(NamedTuple):
@@ -110,7 +107,9 @@ def retreat(
 
     def undo(name: str | None, carry: tuple) -> tuple:
         index, total, (belief, memory) = carry
-        row = jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, index, 1), steps)
+        row = dataclasses.replace(steps, sensors={})
+        row = jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, index, 1), row)
+        row = dataclasses.replace(row, sensors=steps.sensors)
         before, slope = jax.tree.map(lambda rows: rows[index], (saved, slopes))
 
         def act(settings: Settings, belief: Belief, memory: PyTree) -> tuple:
@@ -156,7 +155,7 @@ def _act(name: str | None, filter: Any, schedule: Any, belief: Belief, memory: P
 
 
 def _seen(innovation: Any) -> tuple:
-    return innovation.residual, innovation.covariance, innovation.dof, innovation.weight
+    return innovation.residual, innovation.covariance, innovation.dof, innovation.gate_weight
 
 
 def _estimate(belief: Belief) -> tuple:

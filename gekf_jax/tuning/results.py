@@ -15,16 +15,16 @@ class Fitted(NamedTuple):
     Attributes:
         start: what it was given.
         value: what the returned settings hold.
-        best: the optimum. `value` stays nearer to `start` where the data do not object.
+        optimum: the best fit. `value` stays nearer to `start` where the data do not object.
         lower: of the 95% interval.
         upper: of that interval.
-        determined: whether the interval is within a factor of two of `best` or, for an offset,
+        determined: whether the interval is within a factor of two of `optimum` or, for an offset,
             within 0.35 m, 0.07 s or 4°. If not, it is only a rough guide.
     """
 
     start: float
     value: float
-    best: float
+    optimum: float
     lower: float
     upper: float
     determined: bool
@@ -89,11 +89,11 @@ class Tuning:
         history: the loss as it fell. It can jump a little where the log was laid out anew.
     """
 
-    settings: Settings
+    settings: Settings = dataclasses.field(repr=False)
     parameters: dict[str, Fitted]
-    before: Assessment
-    after: Assessment
+    before: Assessment = dataclasses.field(repr=False)
+    after: Assessment = dataclasses.field(repr=False)
     improved: bool
     converged: bool
-    history: tuple[Iteration, ...]
+    history: tuple[Iteration, ...] = dataclasses.field(repr=False)
     warnings: tuple[str, ...]

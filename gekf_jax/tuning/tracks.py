@@ -15,10 +15,11 @@ from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.layout import PreparedLog, nearest
 from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.steps import ASSUMED_AIDS
 from gekf_jax.records import ImuLog, Recording, Trajectory
 from gekf_jax.tuning import objectives
 from gekf_jax.tuning.objectives import AnyObjective, Estimates, Residuals, Trace
-from gekf_jax.tuning.programs import ASSUMED_AIDS, Method, one_action_each
+from gekf_jax.tuning.programs import Method, one_action_each
 from gekf_jax.tuning.tape import Tape
 
 # Each log is cut into this many parts of equal length, and every fifth is held out.
@@ -31,7 +32,7 @@ _FEWEST_FIXES = 20
 
 def lay_out(recording: Recording, settings: Settings, rate: float | None) -> PreparedLog:
     """With the IMU thinned to no less than `rate` (Hz), and a step at each reference time used."""
-    log = prepare(recording.imu, recording.gnss, settings, **recording.aids)
+    log = prepare(recording, settings)
     imu = log.imu if rate is None else ImuSignal(log.imu.thinned(rate), 0.0)
     time = imu.time
     if recording.reference is not None:
@@ -41,7 +42,7 @@ def lay_out(recording: Recording, settings: Settings, rate: float | None) -> Pre
         return log
     values = imu.at(time)
     thinned = ImuLog(time + log.epoch, values[:, :3], values[:, 3:])
-    return prepare(thinned, recording.gnss, settings, **recording.aids)
+    return prepare(dataclasses.replace(recording, imu=thinned), settings)
 
 
 def find_stretches(log: PreparedLog, settings: Settings, method: Method) -> list[Stretch]:

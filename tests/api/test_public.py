@@ -42,8 +42,25 @@ RETURNED = (
     "simulation.runs.Simulation",
     "navigation.solution.Solution",
     "navigation.solution.AidHistory",
-    "navigation.solution.OutageError",
+    "navigation.solution.OutageScore",
     "navigation.scoring.Comparison",
+    "navigation.alignment.Stretch",
+    "navigation.layout.PreparedLog",
+    *(
+        f"navigation.settings.{table}Settings"
+        for table in ("Gnss", "Start", "Vehicle", "Standstill", "Odometer", "Barometer", "Heading")
+    ),
+    "filtering.gate.Gate",
+    "simulation.perfect.Truth",
+    "simulation.constellation.Pseudoranges",
+    "tuning.allan.AllanAnalysis",
+    "tuning.allan.AllanFit",
+    "tuning.allan.AllanTerm",
+    "tuning.budget.Sensitivity",
+    "tuning.objectives.Estimates",
+    "tuning.results.Innovations",
+    "tuning.results.Iteration",
+    "audit.results.Timing",
     "tuning.results.Tuning",
     "tuning.results.Assessment",
     "tuning.objectives.Trace",
@@ -71,7 +88,14 @@ PLUMBING = {
     "roles_read",
     "rows",
     "symmetrized",
+    "available",
+    "files",
+    "fix_times",
+    "limits",
+    "scalars",
 }
+# Of these, only the named members are public.
+PARTLY = {"PreparedLog": {"epoch", "time", "steps"}, "Stretch": {"first", "stop", "start"}}
 
 
 def exported():
@@ -96,7 +120,7 @@ def parameters(path, function):
 def members(path, cls):
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     names = {field.name for field in fields}
-    for name in sorted((names | vars(cls).keys()) - PLUMBING):
+    for name in sorted(PARTLY.get(path, (names | vars(cls).keys()) - PLUMBING)):
         if not name.startswith(("_", "model_")):
             yield f"{path}.{name}"
             member = vars(cls).get(name)

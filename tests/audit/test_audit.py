@@ -47,7 +47,7 @@ def spoiled(name, spoil):
 
 def test_a_right_jacobian_in_plain_numpy_passes(reference):
     audit = reference.check(spoiled("upper/left", lambda block: block))
-    assert audit.passed and audit.error < 1e-14 and "Every block agrees" in str(audit)
+    assert audit and audit.error < 1e-14 and "Every block agrees" in str(audit)
     assert [block.name for block in audit.blocks] == list(blocks(POINTS[0]))
     assert audit["upper/right"].size == 0 < audit["lower/right"].size < 1e-10
     assert audit["upper/left"].difference_error < 1e-9
@@ -95,7 +95,7 @@ def test_rounding_error_is_no_fault_but_a_small_term_beside_it_is():
 
     reference = function_reference(cancelling, POINTS[:, :2])
     assert reference.check(lambda x: jnp.array([0.0, 1.0])).passed
-    assert not reference.check(lambda x: jnp.array([0.0, 1.001])).passed
+    assert not reference.check(lambda x: jnp.array([0.0, 1.001]))
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from gekf_jax.cli.app import main
-from gekf_jax.logs.units import parse_quantity
 from gekf_jax.logs.writers import write_imu
 from gekf_jax.records import ImuLog
+from gekf_jax.units import parse_quantity
 
 CONFIG = """\
 [imu]
 axes = "forward-up-right"
-gyro_noise = 1.0
+gyro_noise = 0.01
 gyro_bias_sigma = "25 deg/h"
 
 [vehicle]
@@ -30,14 +30,15 @@ def run(folder, seconds, config=CONFIG, out="out"):
     return main(["allan", *map(str, files)])
 
 
-def test_the_noise_keys_are_replaced_in_body_axes_and_the_rest_is_kept(tmp_path):
+def test_the_noise_keys_are_replaced_in_body_axes_and_the_rest_is_kept(tmp_path, keeps_layout):
     assert run(tmp_path, 300) == 0
     config = tomllib.loads((tmp_path / "out" / "config.toml").read_text())
     noise = [parse_quantity(value, "deg/sqrt(h)") for value in config["imu"]["gyro_noise"]]
     np.testing.assert_allclose(noise, NOISE[[0, 2, 1]], rtol=0.12)
     assert config["imu"]["axes"] == "forward-up-right"
     assert config["imu"]["gyro_bias_sigma"] == "25 deg/h"
-    assert config["vehicle"]["kind"] == "car"
+    assert config["vehicle"]["kind"] == "car" and config["format_version"] == 1
+    keeps_layout("allan", tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     np.testing.assert_allclose(summary["terms"]["gyro_noise"]["value"], noise, rtol=0.005)
     assert summary["terms"]["accel_bias_walk"]["determined"] == [False] * 3

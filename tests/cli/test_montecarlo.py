@@ -57,7 +57,8 @@ def assert_same_summary(first, second):
     jax.tree.map(compare, *(json.loads((f / "summary.json").read_text()) for f in (first, second)))
 
 
-def test_it_writes_the_promised_files_and_keys(alone):
+def test_it_writes_the_promised_files_and_keys(alone, keeps_layout):
+    keeps_layout("montecarlo", alone)
     names = {path.name for path in alone.iterdir()}
     assert names == {"summary.json", "report.html", "statistics.csv"}
     summary = json.loads((alone / "summary.json").read_text())
@@ -71,13 +72,24 @@ def test_it_writes_the_promised_files_and_keys(alone):
     assert "<script" not in page
 
 
-def test_the_worst_run_can_be_replayed(arguments, alone, tmp_path):
+def test_the_worst_run_can_be_replayed(arguments, alone, tmp_path, keeps_layout):
     worst = json.loads((alone / "summary.json").read_text())["filters"]["gekf"]["worst"][0]
     assert main([*arguments, "--replay", "0", "--out", str(alone)]) == 2
     assert main([*arguments, "--replay", str(worst["run"]), "--out", str(tmp_path)]) == 0
     rows = np.genfromtxt(tmp_path / "replay.csv", delimiter=",", names=True)
     assert len(rows) == 135
     assert rows["nees"][-1] == pytest.approx(worst["final_nees"], rel=1e-6)
+    keeps_layout("replay", tmp_path)
+
+
+def test_stated_errors_start_every_run_alike(tmp_path):
+    (tmp_path / "off.toml").write_text(SCENARIO + '[start]\nattitude_error = [0, 0, "2 deg"]')
+    options = "--replay", "3", "--stated", "--out", str(tmp_path)
+    assert main(["montecarlo", str(tmp_path / "off.toml"), *options]) == 0
+    with (tmp_path / "replay.csv").open() as file:
+        first = next(csv.DictReader(file))
+    error = [float(first[f"error_attitude_{axis}_rad"]) for axis in "ned"]
+    assert np.degrees(np.linalg.norm(error)) == pytest.approx(2, abs=0.01)
 
 
 def test_a_killed_campaign_resumes_and_refuses_other_settings(arguments, alone, tmp_path, capsys):

@@ -55,12 +55,13 @@ def test_the_simulated_car_with_no_settings_stays_inside_its_bounds(car, plain):
     assert ours["sigma_yaw_deg"][500] > 90 > 1 > ours["sigma_yaw_deg"][-1]
 
 
-def test_summary_track_and_report(plain):
+def test_summary_track_and_report(plain, keeps_layout):
+    keeps_layout("run", plain)
     results = summary(plain)
     assert (results["gnss"]["used"], results["gnss"]["rejected"]) == (1351, 0)
     assert 0.9 < results["gnss"]["nis_per_dof"] < 1.1
     assert results["outage_score"] == results["outages"][0]["horizontal"]
-    assert results["settings"]["gnss"]["position_sigma"] == [2, 2, 4]
+    assert results["settings"]["config"]["gnss"]["position_sigma"] == [2, 2, 4]
     assert max(results["reference"]["position"]["rms"]) < 1
     track = json.loads((plain / "track.geojson").read_text())["features"][0]["geometry"]
     assert track["coordinates"][0][:2] == pytest.approx([-76.5, 38.4], abs=1e-4)
@@ -72,9 +73,9 @@ def test_summary_track_and_report(plain):
 def test_the_simulators_own_configuration_is_taken_as_it_is(car):
     config = load_config(car / "config.toml")
     logs = read_recording(car / "imu.csv", car / "gnss.csv", config)
-    solution = navigate(logs.imu, logs.gnss, config.settings())
+    solution = navigate(logs, config.settings())
     assert np.degrees(np.abs(solution.estimates["mounting"][-1])).max() < 0.3
-    assert solution.warnings == ()
+    assert solution.warnings == logs.warnings and len(logs.warnings) == 1  # of the tunnel's gap
 
 
 def test_allans_configuration_is_taken_as_it_is(car, tmp_path):
@@ -84,7 +85,7 @@ def test_allans_configuration_is_taken_as_it_is(car, tmp_path):
     assert gekf("allan", parked, "--config", tmp_path / "given.toml", "--out", tmp_path) == 0
     options = "--config", tmp_path / "config.toml", "--smooth", "--out", tmp_path / "run"
     assert gekf("run", parked, car / "gnss.csv", *options) == 0
-    used = summary(tmp_path / "run")["settings"]
+    used = summary(tmp_path / "run")["settings"]["config"]
     assert used["imu"]["gyro_noise"] == pytest.approx([5.8e-5] * 3, rel=0.2)
     assert used["gnss"]["lever_arm"] == [0, 0, 0.001]
 
@@ -112,17 +113,16 @@ def drive(recordings, tmp_path_factory):
     path.write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     config, folder = load_config(path), recordings / "drive"
     logs = read_recording(folder / "imu_1934.csv", folder / "gnss_1934_sf.pos", config)
-    return logs.imu, logs.gnss, config.settings()
+    return logs, config.settings()
 
 
 def test_the_drive_as_a_free_vehicle_and_smoothed(drive):
-    imu, gnss, settings = drive
+    logs, settings = drive
     free = settings.replace(vehicle={"kind": "free"})
-    forward, smoothed = (
-        navigate(imu, gnss, free, outages=OUTAGES, smooth=s) for s in (False, True)
-    )
+    forward, smoothed = (navigate(logs, free, outages=OUTAGES, smooth=s) for s in (False, True))
     assert forward.outage_score <= 4.5
     assert len(smoothed.outages) == 5
+    assert smoothed.outage_score > max(outage.horizontal for outage in smoothed.outages)
     for ahead, back in zip(forward.outages, smoothed.outages, strict=True):
         assert back.largest < ahead.horizontal
 
@@ -136,6 +136,6 @@ def test_the_drive_as_a_car(drive):
 def test_the_flight_from_the_ground_with_no_settings(recordings):
     files = [recordings / "flight" / f"{name}.csv" for name in ("imu", "gnss", "onboard")]
     logs = read_recording(*files[:2], reference=files[2])
-    errors = compare(navigate(logs.imu, logs.gnss), logs.reference)
+    errors = compare(navigate(logs), logs.reference)
     flying = errors.error["attitude"][(errors.time >= 300) & (errors.time <= 570)]
     assert (np.degrees(np.sqrt(np.mean(flying**2, axis=0))) < [1.5, 1.5, 3]).all()

@@ -6,8 +6,8 @@ import pytest
 
 from gekf_jax.cli.app import main
 from gekf_jax.logs.scenario_file import load_scenario
-from gekf_jax.logs.units import parse_quantity
 from gekf_jax.simulation.runs import simulate
+from gekf_jax.units import parse_quantity
 
 TEXT = 'base = "car"\nduration = 3\n[gnss]\nlever_arm = [0, "-5 cm", 0]\n'
 

@@ -47,13 +47,13 @@ def track(readings, gate):
 def test_an_outlier_counts_as_a_missing_reading():
     spoilt, missing = (np.where(TIME[500] == TIME, x, 0.1 * NOISE) for x in (100.0, np.nan))
     (state, seen), (expected, _) = track(spoilt, Gate()).saved, track(missing, Gate()).saved
-    assert np.flatnonzero(seen.weight == 0).tolist() == [500]
+    assert np.flatnonzero(seen.gate_weight == 0).tolist() == [500]
     np.testing.assert_allclose(state.position, expected.position, atol=1e-14)
 
 
 def test_probability_sets_how_many_pass_in_full():
-    assert 0.92 < np.mean(track(0.1 * NOISE, Gate(0.95)).saved[1].weight == 1) < 0.98
-    assert (track(100.0 * (TIME > 50), Gate(1)).saved[1].weight == 1).all()
+    assert 0.92 < np.mean(track(0.1 * NOISE, Gate(0.95)).saved[1].gate_weight == 1) < 0.98
+    assert (track(100.0 * (TIME > 50), Gate(1)).saved[1].gate_weight == 1).all()
     with pytest.raises(InputError, match="probability"):
         Gate(95)
 
@@ -72,7 +72,7 @@ def test_a_diverged_filter_comes_back():
 
 
 def test_sigmas_far_too_small_do_not_lock_it_out():
-    assert np.mean(track(3 * NOISE, Gate()).saved[1].weight[200:] == 0) < 0.02
+    assert np.mean(track(3 * NOISE, Gate()).saved[1].gate_weight[200:] == 0) < 0.02
 
 
 def test_a_worse_outlier_is_never_more_likely():

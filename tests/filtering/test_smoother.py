@@ -144,7 +144,7 @@ def spin(unknowns):
 def spin_problem(error, seed):
     draw = np.random.default_rng(seed).normal
     attitude, bias, sights = spin(draw(size=6 + 6 * STEPS))
-    state = State().with_block("attitude", quaternion.identity(), "attitude")
+    state = State().with_block("attitude", [0, 0, 0, 1], "attitude")
     state = state.with_block("bias", np.zeros(3), "body")
     aids = {"sight": Aid(Sight(), sights + SIGHT * draw(size=(STEPS, 3)), SIGHT, STARS)}
     schedule = Schedule(np.full(STEPS, DT), GYRO, aids)

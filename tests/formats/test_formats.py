@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gekf_jax.cli.app import main
-from gekf_jax.logs import dump_toml, load_config, load_scenario, read_recording, read_trajectory
+from gekf_jax.logs import dump_config, load_config, load_scenario, read_recording, read_trajectory
 from gekf_jax.logs.scenario_file import dump_scenario
 
 V1 = Path(__file__).with_name("v1")
@@ -38,7 +38,7 @@ def test_a_configuration():
     config = load_config(V1 / "config.toml")
     np.testing.assert_allclose(config.settings().gnss.lever_arm, [0.4, 0, -1.2])
     stored = tomllib.loads((V1 / "config.toml").read_text())
-    assert_contains(tomllib.loads(dump_toml(config.with_settings(config.settings()))), stored)
+    assert_contains(tomllib.loads(dump_config(config.with_settings(config.settings()))), stored)
 
 
 def test_logs_and_a_solution():

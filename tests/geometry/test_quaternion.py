@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.geometry import quaternion
-from gekf_jax.geometry.quaternion import identity, omega, psi, xi
+from gekf_jax.geometry.quaternion import omega, psi, xi
 from gekf_jax.geometry.vectors import cross, dot, skew, wrap_angle
 
 vectors = arrays(float, 3, elements=st.floats(-10, 10))
@@ -66,7 +66,7 @@ def test_products_equations_8_to_10(p, q, r):
     same(times(p, q), np.column_stack([psi(p), p]) @ q)
     same(times(p, q), np.column_stack([xi(q), q]) @ p)
     same(times(times(p, q), r), times(p, times(q, r)))
-    same(times(q, inverse(q)), identity())
+    same(times(q, inverse(q)), np.array([0.0, 0, 0, 1]))
     same(quaternion.normalize(3 * q), q)
 
 

@@ -142,7 +142,7 @@ NED = ins_filter("gekf", "ned", SPEC)
 BAD_CALLS = {
     "gyro_noise must be finite and not negative": lambda: ImuSpec.preset("tactical", gyro_noise=-1),
     "accel_noise must have shape": lambda: ImuSpec.preset("tactical", accel_noise=[1, 2]),
-    "Unknown IMU grade": lambda: ImuSpec.preset("military"),
+    "Unknown IMU preset": lambda: ImuSpec.preset("military"),
     "Unknown filter 'ukf'": lambda: ins_filter("ukf", "ned", SPEC),
     "Unknown frame 'enu'": lambda: ins_filter("gekf", "enu", SPEC),
     "give it in radians": lambda: NED.start([38.4, -76.5, 0], VELOCITY, ATTITUDE),

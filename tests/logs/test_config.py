@@ -10,23 +10,21 @@ import numpy as np
 import pytest
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.config import Config, load_config
-from gekf_jax.logs.formats import TableFormat
+from gekf_jax.logs.config import Config, dump_config, load_config, unit_of
+from gekf_jax.logs.formats import ImuFormat, TableFormat
 from gekf_jax.logs.recording import read_recording
-from gekf_jax.logs.toml_file import dump_toml, parse_toml
+from gekf_jax.logs.toml_file import parse_toml
 from gekf_jax.navigation import Settings
-
-AIDS = "".join(f'[{name}]\nfile = "{name}.csv"\n' for name in ("odometer", "barometer", "heading"))
 
 
 def test_every_setting_survives_writing_and_reading():
     settings = Settings().replace(
-        start={"attitude": [0.1, 0.2, 3]}, vehicle={"mounting": [0, 0, 1]}
+        start={"roll_pitch_yaw": [0.1, 0.2, 3]}, vehicle={"mounting": [0, 0, 1]}
     )
     settings = jax.tree.map(lambda leaf: 1.2345678 * leaf + 1e-3, settings).replace(
         vehicle={"kind": "car"}, gate={"probability": 0.999999}, gravity="series"
     )
-    text = dump_toml(parse_toml(AIDS, Config).with_settings(settings))
+    text = dump_config(Config().with_settings(settings))
     again = parse_toml(text, Config).settings()
     assert jax.tree.structure(again) == jax.tree.structure(settings)
     for ours, theirs in zip(jax.tree.leaves(again), jax.tree.leaves(settings), strict=True):
@@ -44,7 +42,7 @@ def test_units_presets_and_defaults():
 
 def test_it_keeps_how_to_read_the_logs():
     config = parse_toml('[imu]\naxes = "back-right-up"\ntime_offset = 1752002999.813', Config)
-    again = parse_toml(dump_toml(config.with_settings(Settings(), digits=3)), Config)
+    again = parse_toml(dump_config(config.with_settings(Settings())), Config)
     assert (again.imu.axes, again.imu.time_offset) == ("back-right-up", 1752002999.813)
     assert again.format_version == 1
 
@@ -55,9 +53,11 @@ def test_it_keeps_how_to_read_the_logs():
         ("[gnss]\nleverarm = [0, 0, 1]", "line 2.*Did you mean 'lever_arm'"),
         ("lever_arm = [0, 0, 1]", r"Put it under \[gnss\]"),
         ("[gnss]\nposition_sigma = 0", "line 2.*more than zero"),
-        ("[gnss]\nposition_sigma_scale = -1", "line 2.*greater than 0"),
+        ("[gnss]\nposition_sigma_factor = -1", "line 2.*greater than 0"),
         ('[vehicle]\nkind = "boat"', "line 2.*'free' or 'car'"),
-        ("[start]\nattitude = [0, 0, 90]", "line 2.*radians"),
+        ("[start]\nroll_pitch_yaw = [0, 0, 90]", "line 2.*radians"),
+        ("[heading]\nsigma = 30", 'line 2.*radians.*"30 deg"'),
+        ("[imu]\ngyro_noise = 0.2", r'line 2.*SI.*"0.2 deg/sqrt\(h\)"'),
         ('[imu]\npreset = "tactial"', "Did you mean 'tactical'"),
         ("format_version = 2\nfuture = 1", "upgrade"),
     ],
@@ -79,8 +79,8 @@ def test_further_logs_are_found_beside_the_configuration(tmp_path):
         (tmp_path / name).write_text(text)
     config = load_config(tmp_path / "run.toml")
     logs = read_recording(tmp_path / "imu.csv", tmp_path / "gnss.csv", config)
-    assert logs.aids["odometer"].value == pytest.approx([10, 10])
-    assert parse_toml(dump_toml(config), Config, folder=Path("elsewhere")).files == config.files
+    assert logs.odometer.value == pytest.approx([10, 10])
+    assert parse_toml(dump_config(config), Config, folder=Path("elsewhere")).files == config.files
 
 
 def test_the_manual_lists_every_setting_with_its_default():
@@ -98,3 +98,18 @@ def test_the_manual_lists_every_setting_with_its_default():
         stated = getattr(parse_toml("\n".join([f"[{name}]", *lines]), Config).settings(), name)
         for ours, theirs in zip(jax.tree.leaves(stated), jax.tree.leaves(table), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+def test_a_format_made_in_python_is_checked_like_a_file():
+    with pytest.raises(InputError, match="Did you mean 'gyro_unit'"):
+        ImuFormat(gyro_units="deg/s")
+
+
+def test_units_are_those_of_the_file():
+    names = (
+        "imu.gyro_noise.x",
+        "odometer.scale_sigma",
+        "heading.offset",
+        "gnss.position_sigma_factor",
+    )
+    assert list(map(unit_of, names)) == ["deg/sqrt(h)", "%", "deg", "1"]

@@ -72,10 +72,10 @@ def test_the_documented_files_load(load):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"52 deg"', "52", r'line 1: start: latitude is 52 rad.*"52 deg"'),
+        ('"52 deg"', "52", r'line 2: start.latitude: .* radians.*"52 deg"'),
         ("gyro_noise", "gyro_nose", "line 7.*Did you mean 'gyro_noise'"),
         ('preset = "tactical"', "", "line 5: imu: Add a preset"),
-        ("tactical", "tactic", "Unknown IMU grade"),
+        ("tactical", "tactic", "Did you mean 'tactical'"),
         ("36 km/h", "36 deg", "line 12.*wrong kind of unit"),
         ('"1 min"', "-1", "line 11.*more than zero"),
         ('"drive"', '"swim"', "line 9.*'steady', 'drive', 'fly'"),

@@ -153,7 +153,7 @@ def test_columns_by_heading_or_number_and_units_as_multiples(save):
     format = GnssFormat(
         delimiter="!",
         columns={"time": "clock (ms)", "lat": "B", "lon": 3, "height": "Z"},
-        angle_unit="1e-7 deg",
+        lat_lon_unit="1e-7 deg",
         length_unit="ft",
         height_offset="-50 cm",
         time_offset=10,

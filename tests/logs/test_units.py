@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import constants
 
+from gekf_jax import units
 from gekf_jax.checks import InputError
-from gekf_jax.logs import units
-from gekf_jax.logs.toml_file import Settings, dump_toml, load_toml, parse_toml
+from gekf_jax.logs import quantities
+from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml, parse_toml
+from gekf_jax.specs import ImuSpec
 
 DEG, G = constants.degree, constants.g
 
@@ -62,17 +64,19 @@ def test_formatting_loses_nothing(value, unit):
     assert units.parse_quantity(units.format_quantity(value, unit), unit) == value
 
 
-class Sensor(Settings):
-    gyro_noise: units.GyroNoise = 1e-4
-    lever_arm: units.Lengths | None = None
+class Sensor(TomlTable):
+    gyro_noise: Annotated[
+        quantities.PerAxis, quantities.Quantity("deg/sqrt(h)", "non-negative")
+    ] = 1e-4
+    lever_arm: quantities.Lengths | None = None
 
 
-class Leg(Settings):
-    duration: units.Duration
+class Leg(TomlTable):
+    duration: quantities.Duration
     repeats: Annotated[int, pydantic.Field(ge=1)] = 1
 
 
-class Config(Settings):
+class Config(TomlTable):
     imu: Sensor = Sensor()
     legs: tuple[Leg, ...] = ()
 
@@ -113,3 +117,11 @@ def test_errors_name_the_file_the_line_and_the_cure(tmp_path, text, message):
 def test_toml_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "my.toml").write_bytes('[imu]\r\ngyro_noise = "60 °/sqrt(h)"'.encode(encoding))
     assert load_toml(tmp_path / "my.toml", Config).imu.gyro_noise == pytest.approx(DEG)
+
+
+def test_python_takes_a_data_sheet_as_it_is_and_prints_its_numbers():
+    imu = ImuSpec.preset("tactical", gyro_noise=["0.6 deg/sqrt(h)", 1e-4, "1 deg/s/sqrt(Hz)"])
+    assert imu.gyro_noise == pytest.approx([DEG / 100, 1e-4, DEG])
+    assert "0.0001," in repr(imu)
+    with pytest.raises(InputError, match="no key of an IMU"):
+        ImuSpec.preset("tactical", gyro_nois=1)

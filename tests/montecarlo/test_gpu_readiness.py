@@ -55,19 +55,15 @@ def test_the_filter_and_its_gradient(transform):
     assert not calls_off_the_device(transform(likelihood), np.ones(3))
 
 
-def test_a_monte_carlo_window():
-    campaign = Campaign.of(replace(scenario("car"), duration=1), "gekf", "ned", 0)
-    mesh, line, sensors = batches.local_mesh(), campaign.timeline, campaign.true
+def test_each_program_of_a_monte_carlo_study():
+    campaign, strays = Campaign.of(replace(scenario("car"), duration=1), "gekf", "ned", 0), {}
 
-    def window(filter, truth, indices):
-        unit, errors = batches.switch_on(
-            mesh, (sensors, campaign.stated, 0, line.first), (indices,)
-        )
-        state = batches.start(mesh, (filter, sensors, line.first), (errors,))
-        unit, sensed = batches.sense(mesh, (sensors, truth), (unit,))
-        shared, own = (filter, sensors, truth), (sensed, state)
-        state = batches.follow(mesh, shared, own, stride=line.stride)
-        return batches.judge(mesh, (filter, truth), (unit.errors, state))
+    def export(program, mesh, shared, own, *static):
+        def function(shared, own):
+            return program.__wrapped__(mesh, shared, own, *static)
 
-    arguments = campaign.filters["gekf"], next(line.windows()), np.arange(8, dtype=np.uint32)
-    assert not calls_off_the_device(window, *arguments)
+        strays[program.__name__] = calls_off_the_device(function, shared, own)
+        return jax.eval_shape(function, shared, own)
+
+    next(campaign._judged(batches.local_mesh(), range(8), 8, export))
+    assert strays == {name: set() for name in ("switch_on", "start", "sense", "follow", "judge")}

@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.navigation import Settings, compare, navigate
-from gekf_jax.records import GnssLog, ImuLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Recording, ScalarLog, Trajectory
 from gekf_jax.simulation import GnssSpec, Scenario, Start, true_motion
 from gekf_jax.specs import ImuSpec
 
@@ -21,10 +21,16 @@ class Logs:
     truth: Trajectory
     settings: Settings
 
+    def recording(self, **aids):
+        return Recording(self.imu, self.gnss, **aids)
+
     def run(self, **options):
         """The solution and its errors. Options that are dicts change the settings' tables."""
         tables = {key: options.pop(key) for key in list(options) if isinstance(options[key], dict)}
-        solution = navigate(self.imu, self.gnss, self.settings.replace(**tables), **options)
+        aids = {
+            key: options.pop(key) for key in list(options) if isinstance(options[key], ScalarLog)
+        }
+        solution = navigate(self.recording(**aids), self.settings.replace(**tables), **options)
         return solution, compare(solution, self.truth)
 
     def changed(self, log, **columns):

@@ -46,7 +46,7 @@ def aids(car):
 
 def test_every_aid_is_consistent_and_calibrated(car, aids, inside):
     solution, errors = car.run(**aids)
-    assert solution.heading_found < 1
+    assert solution.heading_found_time < 1
     for name in aids:
         assert 0.7 < solution.aids[name].nis_per_dof < 1.3
     expected = {
@@ -79,7 +79,7 @@ def test_a_barometer_that_jumps_is_followed(car, aids, inside):
 # These change the program, and are tested below without compiling it again.
 STRUCTURAL = {"gnss.use_velocity", "standstill.detect", "vehicle.kind", "gate.probability"}
 CHANGES = {
-    "start.attitude": [0, -0.1, -2.0],
+    "start.roll_pitch_yaw": [0, -0.1, -2.0],
     "vehicle.mounting": np.radians(MOUNTING),
     "standstill.gyro_threshold": 1e-6,
     "standstill.accel_threshold": 1e-6,
@@ -99,7 +99,7 @@ def ending(car, aids):
     logs = logs.moved(logs.gnss.time > 14, north=50)
 
     def run(**tables):
-        path = navigate(logs.imu, logs.gnss, logs.settings.replace(**tables), **aids).trajectory
+        path = navigate(logs.recording(**aids), logs.settings.replace(**tables)).trajectory
         return np.concatenate([path.velocity[-1], path.attitude[-1]])
 
     return run, run()
@@ -116,15 +116,15 @@ def test_a_changed_setting_changes_the_output(car, ending, key):
 
 def test_the_switches_change_the_model(car):
     def aids_with(**tables):
-        return set(prepare(car.imu, car.gnss, car.settings.replace(**tables)).readings)
+        return set(prepare(car.recording(), car.settings.replace(**tables)).readings)
 
     assert aids_with() - aids_with(gnss={"use_velocity": False}) == {"gnss_velocity"}
     assert aids_with() - aids_with(standstill={"detect": False}) == {"standstill"}
     assert aids_with() - aids_with(vehicle={"kind": "free"}) == {"no_slip"}
 
-    given = {"start": {"attitude": [0, 0, 0]}, "vehicle": {"kind": "free"}}
+    given = {"start": {"roll_pitch_yaw": [0, 0, 0]}, "vehicle": {"kind": "free"}}
     settings = car.settings.replace(gravity="point-mass", gate={"probability": 0.9}, **given)
-    log = prepare(car.imu, car.gnss, settings)
+    log = prepare(car.recording(), settings)
     model = (settings, log.steps(0, 10), align(log, settings)[0].start)
     filter, _, schedule = jax.eval_shape(lambda: assemble(*model, "gekf", "ecef"))
     assert type(filter.dynamics.gravity).__name__ == "PointMassGravity"

@@ -44,7 +44,7 @@ def test_a_clean_log_has_no_warning(road, inside):
 
 def test_another_length_does_not_compile_again(road):
     road.run(smooth=True)
-    programs = [chunks._filter._cached, chunks._look_back._cached, chunks._describe]
+    programs = [chunks._filter._cached, chunks._look_back._cached, chunks.describe]
     before = [program._cache_size() for program in programs]
     road.keeping("imu", slice(1777)).run(smooth=True, imu={"gyro_noise": [1e-4, 2e-4, 3e-4]})
     assert [program._cache_size() for program in programs] == before
@@ -81,7 +81,7 @@ def test_jittery_stamps_in_seconds_since_1970(make_logs, inside):
 def test_each_sensor_is_applied_at_its_own_time(make_logs):
     logs = make_logs(ROAD, rate=100, gnss=RTK | {"rate": 7})
     heights = ScalarLog(np.arange(0.0043, 49, 0.2), np.zeros(245))
-    log = prepare(logs.imu, logs.gnss, barometer=heights)
+    log = prepare(logs.recording(barometer=heights))
     np.testing.assert_allclose(log.time[log.reading_steps["barometer"]], heights.time)
     # The nearest sample would be up to 5 ms away, which is 0.1 m.
     solution, errors = logs.run()
@@ -104,7 +104,7 @@ def test_a_delay_that_the_steps_were_not_laid_out_for(make_logs):
     settings = late.settings.replace(gnss={"position_delay": 0.11, "velocity_delay": 0.11})
     ends = []
     for laid_out_for in (settings, late.settings):
-        log = prepare(late.imu, late.gnss, laid_out_for)
+        log = prepare(late.recording(), laid_out_for)
         (stretch,) = align(log, settings)
         *_, last = chunks.Run(settings, stretch.start, "gekf", "ecef").through(
             log, 0, len(log), False
@@ -237,7 +237,7 @@ def test_errors_in_an_outage_fit_their_sigmas(make_logs, smooth):
 def test_a_wild_sample_fails_with_a_warning_and_keeps_what_came_before(road):
     accel = road.imu.accel.copy()
     accel[2500] = 1e200
-    solution = navigate(dataclasses.replace(road.imu, accel=accel), road.gnss, road.settings)
+    solution = navigate(road.changed("imu", accel=accel).recording(), road.settings)
     assert warned(solution, "The filter failed")
     assert np.isfinite(solution.trajectory.geodetic[:2400]).all()
     assert np.isnan(solution.trajectory.geodetic[2600:]).all()
@@ -248,7 +248,7 @@ def test_a_very_short_log(road, samples):
     solution, errors = (
         road.keeping("imu", slice(samples)).keeping("gnss", slice(1)).run(smooth=True)
     )
-    assert solution.heading_found is None
+    assert solution.heading_found_time is None
     assert level(errors).max() < 5
 
 
@@ -261,9 +261,31 @@ def test_unusable_input_is_refused(road):
         (road.changed("imu", time=time + 1000), {}, "one time base"),
         (road, {"outages": [(0, 1000)]}, "outside the outages"),
         (road, {"outages": [(5, -1)]}, "positive length"),
+        (road, {"outages": (30, 10)}, "list of .start, seconds. pairs"),
+        (road, {"imu": {"gyro_noise": "1 m"}}, "wrong kind of unit"),
         (road, {"filter": "ukf"}, "Unknown filter"),
         (road, {"gnss": {"leverarm": 1}}, "no key of gnss"),
         (road, {"gnss": {"position_sigma": 0}}, "positive"),
     ]:
         with pytest.raises(InputError, match=words):
             logs.run(**options)
+
+
+def test_the_wrong_kind_of_object_is_named(road):
+    for call, words in [
+        (lambda: navigate(road.imu, road.settings), r"Recording\(imu, gnss\), not of type ImuLog"),
+        (lambda: navigate(road.recording(), road.gnss), "must be a Settings"),
+        (lambda: road.recording(heading=(road.imu, [])), "ScalarLog .* not of type tuple"),
+        (lambda: type(road.settings)(gnss={"position_delay": 1}), r"Settings\(\).replace"),
+        (lambda: road.settings.replace(gravity="moon"), "Unknown gravity"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "words"), [("gyro", 57.3, "degrees"), ("accel", 0.102, "another unit")]
+)
+def test_arrays_in_the_wrong_unit_are_the_first_warning(road, column, factor, words):
+    wrong = road.changed("imu", **{column: factor * getattr(road.imu, column)})
+    assert words in navigate(wrong.recording(), road.settings).warnings[0]

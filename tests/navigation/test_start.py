@@ -40,7 +40,7 @@ def test_heading_converges_with_no_compass(make_logs, inside, name):
     segments, start = STARTS[name]
     solution, errors = make_logs(segments, **POOR, **start).run()
     error, sigma = yaw(errors)
-    assert solution.heading_found < 40
+    assert solution.heading_found_time < 40
     assert abs(error[-1]) < 3 * sigma[-1] < 15
     assert inside(errors) > 0.97
     assert any("upside down" in text for text in solution.warnings) == ("upside" in name)
@@ -62,7 +62,7 @@ def test_a_long_hover_hides_the_heading_and_spoils_nothing(make_logs, inside):
     logs = make_logs((Steady(150), *BOX * 2), imu="consumer", yaw=2.3)
     solution, errors = logs.run(standstill={"accel_threshold": 1e-9})
     error, sigma = yaw(errors)
-    assert 150 < solution.heading_found < 160
+    assert 150 < solution.heading_found_time < 160
     assert sigma[errors.time < 150].min() > 45
     assert abs(error[-1]) < 2
     assert inside(errors) > 0.97
@@ -73,7 +73,7 @@ def test_parked_with_a_gyro_bias_holds_the_heading_and_its_sigma(make_logs, insi
     logs = make_logs((Steady(300),), imu="consumer", yaw=-1.0)
     exact = logs.imu.gyro - logs.imu.gyro[:500].mean(axis=0)
     logs = logs.changed("imu", gyro=exact + radians(0.5))
-    solution, errors = logs.run(start={"attitude": [0, 0, -0.9]})
+    solution, errors = logs.run(start={"roll_pitch_yaw": [0, 0, -0.9]})
     error, sigma = yaw(errors)
     assert np.ptp(error) < 3  # unaided, it would turn by 150°
     assert 8 < sigma[-1] < 11  # it began at 10°, and nothing was learnt
@@ -81,7 +81,7 @@ def test_parked_with_a_gyro_bias_holds_the_heading_and_its_sigma(make_logs, insi
     assert inside(errors) > 0.97
 
     unknown, errors = logs.run()
-    assert unknown.heading_found is None
+    assert unknown.heading_found_time is None
     assert yaw(errors)[1].min() > 90
 
 

@@ -34,6 +34,7 @@ def command(tmp_path_factory):
         patch.setattr(jacobians_study, "study_jacobians", keeping)
         assert main(["jacobians", "--out", str(out)]) == 0
     return SimpleNamespace(
+        out=out,
         study=kept[0],
         summary=json.loads((out / "summary.json").read_text()),
         page=(out / "report.html").read_text(encoding="utf-8"),
@@ -77,7 +78,8 @@ def test_substitution_restores_what_the_normal_equations_lose_at_speed(command):
     assert by_substitution.max() < 1e-10
 
 
-def test_the_summary_and_the_report(command):
+def test_the_summary_and_the_report(command, keeps_layout):
+    keeps_layout("jacobians", command.out)
     summary = command.summary
     assert summary["passed"] and summary["settings"] == {"states": 1000}
     assert len({block["name"] for block in summary["blocks"]}) == len(summary["blocks"]) > 100

@@ -8,7 +8,7 @@ import pytest
 from gekf_jax.cli.app import main
 from gekf_jax.montecarlo.statistics import Estimate
 from gekf_jax.paper import study as study_module
-from gekf_jax.paper.claims import judge_claims
+from gekf_jax.paper.claims import measure_claims
 
 
 @pytest.fixture(scope="module")
@@ -22,21 +22,24 @@ def written(tmp_path_factory):
     return out, studies[0]
 
 
-def test_the_report_has_its_figures_and_a_verdict_on_each_claim(written):
+def test_the_report_has_its_figures_and_a_verdict_on_each_claim(written, keeps_layout):
     out, _ = written
+    keeps_layout("paper", out)
     page, summary = (
         (out / "report.html").read_text(),
         json.loads((out / "summary.json").read_text()),
     )
     assert all(f"Figure {number}:" in page for number in (2, 3, 4))
     assert page.count("<img") == 7
-    assert [claim["holds"] for claim in summary["claims"]].count(None) == 1
+    said = [claim["verdict"] for claim in summary["claims"]]
+    assert said.count("not testable") == 2
+    assert "inconclusive" in said and "does not hold" not in said  # the study is a reduced one
     assert [row["start_error_deg"] for row in summary["convergence"]] == [1, 3, 10, 30, 60, 90]
     assert summary["nominal"]["ecef"]["runs"] == 64
 
 
 def verdicts(study):
-    return {claim.statement: claim.holds for claim in judge_claims(study)}
+    return {claim.statement: claim.holds for claim in measure_claims(study)}
 
 
 def test_verdicts_follow_the_numbers(written):

@@ -34,7 +34,7 @@ def custom(start, *segments, **settings):
 
 @cache
 def built_in(name):
-    return true_motion(scenario(name))
+    return true_motion(scenario(name), "ned")
 
 
 def ecef(geodetic):

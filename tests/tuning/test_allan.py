@@ -5,7 +5,7 @@ from scipy import signal
 
 from gekf_jax.checks import InputError
 from gekf_jax.records import ImuLog
-from gekf_jax.tuning.allan import allan_deviation, analyse_allan, fit_allan
+from gekf_jax.tuning.allan import allan_deviation, analyze_allan, fit_allan
 
 NOISE, WALK, INSTABILITY = 1e-4, 5e-6, 5e-5
 
@@ -55,7 +55,7 @@ def test_the_walks_interval_is_neither_too_narrow_nor_too_wide():
 
 
 def test_a_short_log_gives_only_an_upper_limit_for_the_walk():
-    analysis = analyse_allan(ImuLog(*resting(60)))
+    analysis = analyze_allan(ImuLog(*resting(60)))
     assert analysis.gyro.noise.determined.all()
     assert not analysis.gyro.bias_walk.determined.any()
     settings = analysis.noise_settings()
@@ -72,7 +72,7 @@ def test_the_sensors_low_pass_filter_does_not_hide_the_noise():
 def test_a_slow_oscillation_is_reported_as_a_misfit():
     time, gyro, accel = resting(1000, rate=10)
     gyro[:, 1] += 2e-4 * np.sin(time / 2)
-    analysis = analyse_allan(ImuLog(time, gyro, accel))
+    analysis = analyze_allan(ImuLog(time, gyro, accel))
     assert analysis.gyro.fits.tolist() == [True, False, True]
     assert any("gyro's curve on y" in warning for warning in analysis.warnings)
 
@@ -85,7 +85,7 @@ def test_only_the_longest_still_stretch_is_used(fault):
         gyro[during] = np.nan
     else:
         gyro[during, 2] += 0.3 if fault == "turn" else 0.003
-    analysis = analyse_allan(ImuLog(time, gyro, accel))
+    analysis = analyze_allan(ImuLog(time, gyro, accel))
     assert 25 <= analysis.start <= 27 and analysis.end == time[-1]
     assert "not stationary" in analysis.warnings[0]
 
@@ -99,7 +99,7 @@ def test_untidy_stamps_keep_the_rate(stamps):
     else:
         late = rng.uniform(0, 0.018, len(time))
         time = time + (late if stamps == "jitter" else -0.019 * (np.arange(len(time)) % 3))
-    analysis = analyse_allan(ImuLog(time[kept], gyro[kept], accel[kept]))
+    analysis = analyze_allan(ImuLog(time[kept], gyro[kept], accel[kept]))
     assert analysis.rate == pytest.approx(50, rel=0.005)
     assert any("10% of the samples" in w for w in analysis.warnings) == (stamps == "losses")
 
@@ -107,7 +107,7 @@ def test_untidy_stamps_keep_the_rate(stamps):
 def test_slow_tilting_is_reported():
     time, gyro, accel = resting(100)
     accel[:, 0] += 0.01 * time
-    assert "drift" in analyse_allan(ImuLog(time, gyro, accel)).warnings[0]
+    assert "drift" in analyze_allan(ImuLog(time, gyro, accel)).warnings[0]
 
 
 def test_unusable_logs_are_refused():
@@ -119,4 +119,4 @@ def test_unusable_logs_are_refused():
         (ImuLog(time[::-1], gyro, accel), "must rise"),
     ]:
         with pytest.raises(InputError, match=message):
-            analyse_allan(log)
+            analyze_allan(log)

@@ -1,30 +1,34 @@
 """`gekf montecarlo`: many simulated runs of a scenario, and whether the filters' bounds hold."""
 
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gekf_jax.checks import InputError
 from gekf_jax.cli import cluster, console, options
-from gekf_jax.cli.commands.simulate import ScenarioSource
+from gekf_jax.ins.presets import FILTER_NAMES
 
 if TYPE_CHECKING:
     from gekf_jax.logs.output import OutputFolder
     from gekf_jax.montecarlo.replay import Replay
 
-_FILTER_NAMES = get_args(options.FilterName)
-
 Filters = Annotated[
     list[str] | None,
     typer.Option(
         "--filter",
-        metavar=f"[{'|'.join(_FILTER_NAMES)}]",
+        metavar=f"[{'|'.join(FILTER_NAMES)}]",
         help="Repeat it to compare filters on the same noise. [default: gekf]",
     ),
 ]
 Assumed = Annotated[
     str | None,
     typer.Option(metavar="SCENARIO", help="The sensors that the filters believe in, if others."),
+]
+Stated = Annotated[
+    bool,
+    typer.Option(
+        "--stated", help="Start every run with the scenario's imu_errors and attitude_error."
+    ),
 ]
 ChunkSize = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most runs to hold at once.")
@@ -36,13 +40,14 @@ ReplayRun = Annotated[
 
 
 def command(
-    source: ScenarioSource,
+    source: options.ScenarioSource,
     out: options.Out,
     filters: Filters = None,
     frame: options.Frame = "ecef",
     runs: options.Runs = 128,
     seed: options.Seed = 0,
     assumed: Assumed = None,
+    stated: Stated = False,
     replay_run: ReplayRun = None,
     chunk_size: ChunkSize = None,
     cores: cluster.Cores = None,
@@ -65,6 +70,7 @@ def command(
         "frame": frame,
         "scenario": scenario_to_dict(scenario),
         "assumed": belief and scenario_to_dict(belief),
+        "stated": stated,
     }
     files = ("summary.json", "report.html", "statistics.csv", "replay.csv")
     folder = OutputFolder(out, files, [source, assumed])
@@ -74,7 +80,15 @@ def command(
         if folder.path("statistics.csv").exists():
             raise InputError(f"--replay would replace the study in {out}. Choose another --out.")
         with console.progress(f"Replaying run {replay_run}"):
-            one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, assumed=belief)
+            one = replay(
+                scenario,
+                names[0],
+                run=replay_run,
+                frame=frame,
+                seed=seed,
+                assumed=belief,
+                stated=stated,
+            )
         _write_replay(folder, one, settings | {"run": replay_run}, seed)
         return
 
@@ -85,7 +99,7 @@ def command(
     place = cluster.Cluster.join(coordinator, processes, process_id)
     share = place.share(runs)
     with console.progress(f"{len(share)} runs of {scenario.name}") as progress:
-        campaign = Campaign.of(scenario, names, frame, seed, belief)
+        campaign = Campaign.of(scenario, names, frame, seed, belief, stated)
         checkpoint.complete(campaign, share, chunk_size, progress)
         result = campaign.summarize(checkpoint.total(runs), runs)
     place.leave()

@@ -36,6 +36,6 @@ def command(
     settings = {"duration": duration, "scenarios": scenarios}
     folder.write_text("report.html", report.render(study, claims, seed))
     folder.write_summary("paper", report.summary(study, claims), settings=settings, seed=seed)
-    rows = [(claim.figure, claim.statement, report.VERDICTS[claim.holds]) for claim in claims]
+    rows = [(claim.figure, claim.statement, claim.verdict) for claim in claims]
     console.table(("Figure", "Claim", "Verdict"), rows)
     console.note(f"The report is {folder.path('report.html')}")

@@ -1,7 +1,7 @@
 """`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -33,11 +33,10 @@ def command(
     """Navigate your own logs: write solution.csv, track.geojson and a report."""
     import dataclasses
 
-    from gekf_jax.logs.config import load_config
+    from gekf_jax.logs.config import dump_config, load_config
     from gekf_jax.logs.output import OutputFolder
     from gekf_jax.logs.recording import read_recording
     from gekf_jax.logs.solution_file import write_solution
-    from gekf_jax.logs.toml_file import dump_toml
     from gekf_jax.logs.writers import write_geojson
     from gekf_jax.navigation import compare, navigate
     from gekf_jax.report.run import run_page
@@ -50,35 +49,30 @@ def command(
     logs = read_recording(imu, gnss, given, reference)
     console.warn(*logs.warnings)
     settings = given.settings()
+    choices: dict[str, Any] = {
+        "filter": filter,
+        "frame": frame,
+        "smooth": smooth,
+        "outages": outages,
+    }
+    if logs.gnss.position_sigma is None and given.gnss.position_sigma is None:
+        sigmas = ", ".join(f"{sigma:g}" for sigma in settings.gnss.position_sigma)
+        console.note(f"No sigmas were found in {gnss.name}: gnss.position_sigma is {sigmas} m.")
     with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
-        solution = navigate(
-            logs.imu,
-            logs.gnss,
-            settings,
-            **logs.aids,
-            filter=filter,
-            frame=frame,
-            smooth=smooth,
-            outages=outages,
-            progress=report,
-        )
-    warnings = solution.warnings
+        solution = navigate(logs, settings, **choices, progress=report)
     try:
         errors = compare(solution, logs.reference) if logs.reference else None
     except InputError:  # the files overlap, or they would have been refused
-        errors, warnings = None, (*warnings, "The solution is empty wherever the reference is not.")
-    console.warn(*warnings)
-    solution = dataclasses.replace(solution, warnings=logs.warnings + warnings)
+        errors, warning = None, "The solution is empty wherever the reference is not."
+        solution = dataclasses.replace(solution, warnings=(*solution.warnings, warning))
+    console.warn(*solution.warnings[len(logs.warnings) :])
     write_solution(folder.path("solution.csv"), solution)
     write_geojson(folder.path("track.geojson"), solution.trajectory)
     used, results = given.with_settings(settings), summarize(solution, errors)
-    choices = {"filter": filter, "frame": frame, "smooth": smooth, "outages": outages}
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
-    folder.write_summary(
-        "run", results, settings=files | choices | used.model_dump(exclude_none=True)
-    )
+    folder.write_summary("run", results, settings=files | choices | {"config": used})
     subtitle = f"{imu.name} and {gnss.name}"
-    page = run_page(solution, logs.gnss, errors, subtitle, filter, frame, smooth, dump_toml(used))
+    page = run_page(solution, logs.gnss, errors, subtitle, filter, frame, dump_config(used))
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))
 

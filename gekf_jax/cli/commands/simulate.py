@@ -1,8 +1,6 @@
 """`gekf simulate`: one run of a scenario, as the files that `gekf run` takes."""
 
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from gekf_jax.checks import InputError
 from gekf_jax.cli import console, options
@@ -13,15 +11,8 @@ if TYPE_CHECKING:
 # The whole run is held in memory, at about a kilobyte a row.
 _MOST_ROWS = 10_000_000
 
-ScenarioSource = Annotated[
-    str,
-    typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or paper, paper-misaligned, car or drone."
-    ),
-]
 
-
-def command(source: ScenarioSource, out: options.Out, seed: options.Seed = 0) -> None:
+def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed = 0) -> None:
     """Simulate one run: write imu.csv, gnss.csv, truth.csv and a config.toml that fits them."""
     from gekf_jax.logs import writers
     from gekf_jax.logs.output import OutputFolder
@@ -36,12 +27,10 @@ def command(source: ScenarioSource, out: options.Out, seed: options.Seed = 0) ->
         )
     folder = OutputFolder(out, ("imu.csv", "gnss.csv", "truth.csv", "config.toml"), [source])
     with console.progress(f"Simulating {scenario.end_time:g} s of {scenario.name}"):
-        run = simulate(scenario, seed)
+        run = simulate(scenario, seed, frame="ned")
     true_errors: writers.Columns = {}
-    for name, unit in [("gyro_bias", "_rad_s"), ("accel_bias", "_m_s2")]:
-        true_errors |= writers.axis_columns(f"{name}_{{}}{unit}", getattr(run.imu_errors, name))
-    for name in ("gyro_scale", "accel_scale"):
-        true_errors |= writers.axis_columns(f"{name}_{{}}", getattr(run.imu_errors, name))
+    for name, values in vars(run.imu_errors).items():
+        true_errors |= writers.state_columns(name, values)
     writers.write_imu(folder.path("imu.csv"), run.imu)
     writers.write_gnss(folder.path("gnss.csv"), run.gnss)
     writers.write_trajectory(folder.path("truth.csv"), run.truth, true_errors)
@@ -59,8 +48,7 @@ def command(source: ScenarioSource, out: options.Out, seed: options.Seed = 0) ->
 
 def _configuration(scenario: "Scenario") -> str:
     """The settings that describe the simulated sensors to `gekf run`."""
-    from gekf_jax.logs.config import Config
-    from gekf_jax.logs.toml_file import dump_toml
+    from gekf_jax.logs.config import Config, dump_config
     from gekf_jax.navigation import Settings
 
     gnss = scenario.gnss
@@ -74,4 +62,4 @@ def _configuration(scenario: "Scenario") -> str:
         # The logs are simulated in NED, where the paper's gravity is the series.
         gravity="series" if scenario.gravity == "paper" else scenario.gravity,
     )
-    return dump_toml(Config().with_settings(settings), "The simulated sensors, for gekf run.")
+    return dump_config(Config().with_settings(settings), "The simulated sensors, for gekf run.")

@@ -1,15 +1,11 @@
 """`gekf tune`: noise, delays and lever arm from a log, with error bars."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from gekf_jax.checks import InputError
 from gekf_jax.cli import console, options
-
-if TYPE_CHECKING:
-    from gekf_jax.navigation import Settings
-    from gekf_jax.tuning.results import Assessment, Tuning
 
 ObjectiveName = Literal[
     "outage-likelihood", "innovation-likelihood", "reference-likelihood", "reference-distance"
@@ -50,24 +46,24 @@ def command(
 ) -> None:
     """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
     from gekf_jax import tuning
-    from gekf_jax.logs.config import load_config
+    from gekf_jax.logs.config import dump_config, load_config, rounded
     from gekf_jax.logs.output import OutputFolder
     from gekf_jax.logs.recording import read_recording
-    from gekf_jax.logs.toml_file import dump_toml
-    from gekf_jax.report.tune import held_out_table, parameter_table, render_tune
+    from gekf_jax.report.tune import held_out_table, parameter_table, render_tune, summary
 
-    kinds = {
-        "outage-likelihood": tuning.OutageLikelihood,
-        "innovation-likelihood": tuning.InnovationLikelihood,
-        "reference-likelihood": tuning.ReferenceLikelihood,
-        "reference-distance": tuning.ReferenceDistance,
-    }
     usual = ["outage-likelihood"] + ["reference-likelihood"] * (reference is not None)
     objectives = [objective] if objective else usual
     if objective and objective.startswith("reference") != (reference is not None):
         verb = "takes no" if reference else "needs"
         raise InputError(f"--objective {objective} {verb} --reference FILE.")
     given = load_config(config)
+    accuracy = {k: v for k, v in given.reference if k.endswith("_sigma") and v is not None}
+    kinds: dict[str, Any] = {
+        "outage-likelihood": tuning.OutageLikelihood(),
+        "innovation-likelihood": tuning.InnovationLikelihood(),
+        "reference-likelihood": tuning.ReferenceLikelihood(**accuracy),
+        "reference-distance": tuning.ReferenceDistance(),
+    }
     names = ("config.toml", "summary.json", "report.html")
     folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
     logs = read_recording(imu, gnss, given, reference)
@@ -78,7 +74,7 @@ def command(
             logs,
             given.settings(),
             parameters=parameter or None,
-            objective=[kinds[name]() for name in objectives],
+            objective=[kinds[name] for name in objectives],
             optimizer=optimizer,
             filter=filter,
             frame=frame,
@@ -87,57 +83,16 @@ def command(
     console.warn(*result.warnings)
     warnings = [*logs.warnings, *result.warnings]
 
-    tuned = given.with_settings(_rounded(result))
-    text = dump_toml(tuned, "\n".join(["Written by gekf tune.", *result.warnings]))
+    moved = [name for name, fitted in result.parameters.items() if fitted.value != fitted.start]
+    tuned = given.with_settings(rounded(result.settings, moved, digits=4))
+    text = dump_config(tuned, "\n".join(["Written by gekf tune.", *result.warnings]))
     folder.write_text("config.toml", text)
-    results = {
-        "warnings": warnings,
-        "improved": result.improved,
-        "converged": result.converged,
-        "parameters": result.parameters,
-        "before": _summary(result.before),
-        "after": _summary(result.after),
-        "history": result.history,
-    }
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     choices = {"filter": filter, "frame": frame, "objectives": objectives, "optimizer": optimizer}
-    used = files | choices | given.with_settings(given.settings()).model_dump(exclude_none=True)
-    folder.write_summary("tune", results, settings=used)
+    used = {"parameters": parameter, "config": given.with_settings(given.settings())}
+    results = {"warnings": warnings, **summary(result)}
+    folder.write_summary("tune", results, settings=files | choices | used)
     page = render_tune(result, f"{imu.name} and {gnss.name}", text, warnings)
     folder.write_text("report.html", page)
     for table in (parameter_table(result), held_out_table(result)):
         console.table(table.header, table.rows)
-
-
-def _rounded(result: "Tuning") -> "Settings":
-    """The settings, with each fitted one to four digits in the unit that it will be written in."""
-    import numpy as np
-
-    from gekf_jax.logs.units import parse_unit
-    from gekf_jax.report.tune import unit_of
-
-    tables: dict[str, dict[str, Any]] = {}
-    for name, fitted in result.parameters.items():
-        if fitted.value != fitted.start:
-            (table, key, *_), factor = name.split("."), parse_unit(unit_of(name)).factor
-            scaled = getattr(getattr(result.settings, table), key) / factor
-            short = np.vectorize(lambda value: float(f"{value:.4g}"))(scaled)
-            tables.setdefault(table, {})[key] = short * factor
-    return result.settings.replace(**tables)
-
-
-def _summary(assessment: "Assessment") -> dict[str, Any]:
-    return {
-        "loss": assessment.loss,
-        "held_out_loss": assessment.held_out_loss,
-        "held_out_nis_per_dof": assessment.held_out_nis_per_dof,
-        "aids": {
-            name: {
-                "nis_per_dof": rows.nis_per_dof(held_out=False),
-                "held_out_nis_per_dof": rows.nis_per_dof(held_out=True),
-                "used": rows.used.sum(),
-                "rejected": (~rows.used).sum(),
-            }
-            for name, rows in assessment.aids.items()
-        },
-    }

@@ -1,16 +1,16 @@
 """A number is SI; a string carries its unit as a data sheet spells it: "0.2 deg/sqrt(h)"."""
 
-import dataclasses
 import functools
 import math
 import re
 import unicodedata
-from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple
 
-from pydantic_core import core_schema
+import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.specs import STANDARD_GRAVITY
+
+STANDARD_GRAVITY = 9.80665
 
 
 class Unit(NamedTuple):
@@ -128,73 +128,7 @@ def format_quantity(value: float, unit: str) -> str | float:
     return float(value)
 
 
-Triple = tuple[float, float, float]
-PerAxis = float | Triple
-
-
-@dataclasses.dataclass(frozen=True)
-class Quantity:
-    """Marks a pydantic field of `float`, `Triple` or `PerAxis` as a quantity held in SI.
-
-    As in `Annotated[PerAxis, Quantity("deg", "non-negative")]`. Any unit that measures the same
-    thing as `unit` is read, and `unit` itself is written.
-    """
-
-    unit: str
-    sign: Literal["any", "non-negative", "positive"] = "any"
-
-    def __get_pydantic_core_schema__(self, source: Any, _handler: Any) -> core_schema.CoreSchema:
-        options = (source,) if source is float or get_origin(source) is tuple else get_args(source)
-        return core_schema.no_info_plain_validator_function(
-            lambda value: self._read(value, options),
-            serialization=core_schema.plain_serializer_function_ser_schema(
-                self._write, when_used="json-unless-none"
-            ),
-        )
-
-    def _read(self, value: Any, options: tuple[Any, ...]) -> PerAxis | None:
-        if value is None and type(None) in options:
-            return None
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if not isinstance(value, list | tuple):
-            if float in options:
-                return self._read_one(value)
-        elif len(value) == 3 and Triple in options:
-            x, y, z = map(self._read_one, value)
-            return x, y, z
-        wanted = {float: "one value", Triple: "a list of three values"}
-        choice = " or ".join(wanted[option] for option in options if option in wanted)
-        raise InputError(f"Give {choice}, not {value!r}.")
-
-    def _read_one(self, value: object) -> float:
-        number = parse_quantity(value, self.unit)
-        if (number < 0 and self.sign != "any") or (number == 0 and self.sign == "positive"):
-            least = "more than zero" if self.sign == "positive" else "zero or more"
-            raise InputError(f"Give {least}, not {value!r}.")
-        return number
-
-    def _write(self, value: PerAxis) -> Any:
-        if isinstance(value, list | tuple):
-            return [format_quantity(part, self.unit) for part in value]
-        return format_quantity(value, self.unit)
-
-
-Seconds = Annotated[float, Quantity("s")]
-Duration = Annotated[float, Quantity("s", "positive")]
-Frequency = Annotated[float, Quantity("Hz", "positive")]
-Length = Annotated[float, Quantity("m")]
-Speed = Annotated[float, Quantity("m/s")]
-Angle = Annotated[float, Quantity("deg")]
-Lengths = Annotated[Triple, Quantity("m")]
-Angles = Annotated[Triple, Quantity("deg")]
-
-PositionSigma = Annotated[PerAxis, Quantity("m", "non-negative")]
-VelocitySigma = Annotated[PerAxis, Quantity("m/s", "non-negative")]
-AngleSigma = Annotated[PerAxis, Quantity("deg", "non-negative")]
-GyroNoise = Annotated[PerAxis, Quantity("deg/sqrt(h)", "non-negative")]
-AccelNoise = Annotated[PerAxis, Quantity("ug/sqrt(Hz)", "non-negative")]
-GyroBiasWalk = Annotated[PerAxis, Quantity("deg/h/sqrt(h)", "non-negative")]
-AccelBiasWalk = Annotated[PerAxis, Quantity("ug/sqrt(h)", "non-negative")]
-GyroBiasSigma = Annotated[PerAxis, Quantity("deg/h", "non-negative")]
-AccelBiasSigma = Annotated[PerAxis, Quantity("mg", "non-negative")]
-ScaleSigma = Annotated[PerAxis, Quantity("ppm", "non-negative")]
+def round_in(value: Any, unit: str, digits: int) -> Any:
+    """SI values, rounded to so many significant digits of `unit`."""
+    factor = parse_unit(unit).factor
+    return np.vectorize(lambda part: float(f"{part / factor:.{digits}g}") * factor)(value)

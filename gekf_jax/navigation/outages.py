@@ -1,0 +1,33 @@
+"""Spans of time whose fixes are withheld from the filter."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gekf_jax.checks import InputError, as_floats
+from gekf_jax.records import GnssLog
+
+# Seconds from the first fix, and a length.
+Outage = tuple[float, float]
+
+_SLACK = 1e-6
+
+
+def require_outages(outages: Sequence[Outage]) -> None:
+    if len(outages) and np.shape(as_floats(outages))[1:] != (2,):
+        raise InputError("outages must be a list of (start, seconds) pairs, such as [(60, 15)].")
+    for start, seconds in outages:
+        if not (0 <= start < math.inf and 0 < seconds < math.inf):
+            raise InputError(
+                f"An outage needs a start of zero or more and a positive length, not {start:g} "
+                f"and {seconds:g} s."
+            )
+
+
+def withheld(gnss: GnssLog, outages: Sequence[Outage]) -> np.ndarray:
+    """For each outage, which fixes it covers."""
+    require_outages(outages)
+    since = gnss.time - gnss.time[0] + _SLACK
+    masks = [(since >= start) & (since < start + seconds) for start, seconds in outages]
+    return np.array(masks, bool).reshape(len(masks), len(since))

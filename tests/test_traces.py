@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+
+from gekf_jax import State
+from gekf_jax.kernels import once
+from gekf_jax.traces import keeping_traces, kept
+
+
+@pytest.fixture
+def doubled(tmp_path):
+    """Each call is under a new `jit`, as in a new process. `traces` counts the real ones."""
+
+    def double(state):
+        call.traces += 1
+        return {"twice": jax.tree.map(lambda value: once(2 * value), state)}
+
+    def call(name="x", size=2):
+        state = State().with_block(name, np.arange(size))
+        with keeping_traces(tmp_path):
+            return jax.jit(lambda state: kept("double", double, state))(state)["twice"]
+
+    call.traces = 0
+    return call
+
+
+def test_a_second_start_traces_nothing_and_gives_the_same(doubled):
+    first, second = doubled(), doubled()
+    assert doubled.traces == 1
+    assert second.x.tolist() == [0, 2]
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def test_other_shapes_static_values_or_source_are_traced_anew(doubled, monkeypatch):
+    assert doubled().names == ("x",) and doubled(name="y").names == ("y",)
+    assert doubled(size=3).x.tolist() == [0, 2, 4]
+    monkeypatch.setattr("gekf_jax.traces._versions", lambda: ["edited"])
+    doubled()
+    assert doubled.traces == 4
+
+
+def test_a_damaged_file_is_replaced(doubled, tmp_path):
+    doubled()
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-10])
+    assert doubled().x.tolist() == doubled().x.tolist() == [0, 2]
+    assert doubled.traces == 2
