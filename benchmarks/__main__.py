@@ -10,12 +10,22 @@ import jax
 import numpy as np
 
 import gekf_jax as gekf
+from benchmarks.workers import worker
 from gekf_jax.report import style
+
+
+def fastest(entries: list[dict], contender: str) -> dict[str, float]:
+    """By case, the best turn; for dynamax, under whichever XLA options suit it better."""
+    speeds: dict[str, float] = {}
+    for entry in entries:
+        if entry["contender"].startswith(contender):
+            speeds[entry["case"]] = max(speeds.get(entry["case"], 0), *entry["speeds"])
+    return speeds
 
 
 def speed_table(entries: list[dict]) -> str:
     """Markdown. The ratio is to dynamax at the same job, or else at its best batch size."""
-    peer = {e["case"]: max(e["speeds"]) for e in entries if e["contender"] == "dynamax"}
+    peer = fastest(entries, "dynamax")
     best = max(speed for case, speed in peer.items() if case.startswith("batch"))
     lines = [
         "| Case | Contender | Best, thousand steps/s | Median | Ratio | Compile (s) | Memory (MB) |"
@@ -36,9 +46,9 @@ def speed_table(entries: list[dict]) -> str:
 def plot(entries: list[dict]) -> bytes:
     figure, ((axes,),) = style.new_figure(height=3.6)
     for contender, label, marker in (("gekf ecef", "gekf_jax", "o"), ("dynamax", "dynamax", "s")):
-        rows = [e for e in entries if e["contender"] == contender and e["case"].startswith("batch")]
-        sizes = [int(row["case"].split()[1]) for row in rows]
-        axes.plot(sizes, [max(row["speeds"]) / 1e3 for row in rows], marker=marker, label=label)
+        rows = {case: top for case, top in fastest(entries, contender).items() if "batch" in case}
+        sizes = [int(case.split()[1]) for case in rows]
+        axes.plot(sizes, [top / 1e3 for top in rows.values()], marker=marker, label=label)
     axes.set(xscale="log", xlabel="Runs under vmap", ylabel="Thousand steps a second", ylim=0)
     axes.set_xticks(sizes, map(str, sizes))
     axes.minorticks_off()
@@ -49,7 +59,7 @@ def plot(entries: list[dict]) -> bytes:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--only", choices=["speed", "scale"])
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -57,16 +67,17 @@ def main() -> None:
     if options.only != "speed":
         from benchmarks import scale
 
-        results["scale"] = scale.measure()
+        results["scale"] = scale.measure(options.rounds)
         for name, row in results["scale"].items():
-            print(f"{name}: {row['seconds']:.1f} s, {row['megabytes']:.0f} MB", flush=True)
+            print(name, {key: round(value, 2) for key, value in row.items()}, flush=True)
     if options.only != "scale":
         # Before JAX starts its threads, which inherit this.
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+        plain = worker(sorted(os.sched_getaffinity(0)))
         gekf.setup()
         from benchmarks import speed
 
-        results |= speed.measure(options.rounds)
+        results |= speed.measure(options.rounds, plain)
         print("RMS position error (m):", results["position_error_m"])
         print(speed_table(results["entries"]))
         (options.out / "speed.png").write_bytes(plot(results["entries"]))

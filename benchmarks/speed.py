@@ -4,8 +4,10 @@ A step is one prediction and one position update, in float64.
 """
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor
 
 import jax
 import numpy as np
@@ -26,7 +28,7 @@ class Entry:
     case: str
     contender: str
     steps: int
-    call: Callable[[], object]
+    call: Callable[[], object] | None
     compile_seconds: float | None = None
     megabytes: float | None = None
     speeds: list[float] = dataclasses.field(default_factory=list)
@@ -63,18 +65,49 @@ def batched(case: str, contender: str, task: Problem, runs: int, function) -> En
     return compiled(case, contender, steps, mapped, peers.densities(task), *arguments)
 
 
-def entries():
+def batch_problem(runs: int) -> Problem:
+    return problem(int(np.clip(STEPS_PER_TURN // runs, 50, 18_000)))
+
+
+@functools.cache
+def dynamax_entries() -> list[Entry]:
+    jax.config.update("jax_enable_x64", True)
     whole = problem(18_000)
-    noise, logs, dynamax = peers.densities(whole), whole.first_run(), peers.dynamax_filter(whole)
-    arrays = peers.as_arrays(logs)
-    yield compiled("single", "dynamax", 18_000, dynamax, noise, *arrays)
-    yield compiled("gradient", "dynamax", 18_000, jax.value_and_grad(dynamax), noise, *arrays)
-    loop, plain = peers.numpy_filter(whole), [np.asarray(array)[:2000] for array in arrays]
-    yield Entry("single", "NumPy loop", 2000, lambda: loop(*plain))
+    filter = peers.dynamax_filter(whole)
+    arguments = peers.densities(whole), *peers.as_arrays(whole.first_run())
+    found = [
+        compiled("single", "dynamax", 18_000, filter, *arguments),
+        compiled("gradient", "dynamax", 18_000, jax.value_and_grad(filter), *arguments),
+    ]
+    for runs in BATCHES:
+        task = batch_problem(runs)
+        found.append(batched(f"batch {runs}", "dynamax", task, runs, peers.dynamax_filter(task)))
+    return found
+
+
+def _describe_dynamax() -> list[Entry]:
+    return [dataclasses.replace(entry, call=None) for entry in dynamax_entries()]
+
+
+def _run_dynamax(index: int) -> None:
+    jax.block_until_ready(dynamax_entries()[index].call())
+
+
+def entries(plain: Executor):
+    """`plain` is a process on the same core without our XLA options, which may not suit dynamax."""
+    for index, entry in enumerate(plain.submit(_describe_dynamax).result()):
+        yield dataclasses.replace(
+            entry, call=lambda i=index: plain.submit(_run_dynamax, i).result()
+        )
+    for entry in dynamax_entries():
+        yield dataclasses.replace(entry, contender="dynamax, our options")
+    whole = problem(18_000)
+    noise, logs = peers.densities(whole), whole.first_run()
+    loop, arrays = peers.numpy_filter(whole), [np.asarray(a)[:2000] for a in peers.as_arrays(logs)]
+    yield Entry("single", "NumPy loop", 2000, lambda: loop(*arrays))
     yield Entry("single", "python-ins", 100, peers.pyins_filter(problem(100, gravity="normal")))
     for runs in BATCHES:
-        task = problem(int(np.clip(STEPS_PER_TURN // runs, 50, 18_000)))
-        yield batched(f"batch {runs}", "dynamax", task, runs, peers.dynamax_filter(task))
+        task = batch_problem(runs)
         for name, frame in FILTERS if runs == 64 else FILTERS[:1]:
             yield batched(f"batch {runs}", f"{name} {frame}", task, runs, ours(task, name, frame))
     for name, frame in FILTERS:
@@ -120,8 +153,8 @@ def accuracy() -> dict[str, float]:
     return errors
 
 
-def measure(rounds: int) -> dict:
-    errors, field = accuracy(), list(entries())
+def measure(rounds: int, plain: Executor) -> dict:
+    errors, field = accuracy(), list(entries(plain))
     for _ in range(rounds):
         for entry in field:
             began = time.perf_counter()
