@@ -71,14 +71,14 @@ def main(filters: list[str]) -> None:
     for filter in filters:
         loss, x = faulty_loss(filter), np.zeros(len(NAMES))
         point = loss.at(x)
-        passed = loss.tracks[0].trace(point.played[0].recorded, False).innovations["gnss_position"]
+        fixes = loss.tracks[0].trace(point.played[0].recorded, False).innovations["gnss_position"]
         gradient = loss.gradient(point)
         error = np.abs(gradient - differences(loss, x))
         print(
             f"{filter:11} error {np.linalg.norm(error) / np.linalg.norm(gradient):.1e} of the "
             f"gradient; worst entry {np.max(error / np.maximum(np.abs(gradient), 1)):.1e}; "
-            f"{np.sum(passed.passed == 0)} fixes rejected, "
-            f"{np.sum((passed.passed > 0) & (passed.passed < 1))} weakened",
+            f"{np.sum(fixes.gate_weight == 0)} fixes rejected, "
+            f"{np.sum((fixes.gate_weight > 0) & (fixes.gate_weight < 1))} weakened",
             flush=True,
         )
 

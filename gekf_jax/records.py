@@ -68,9 +68,9 @@ class SensorLog(eqx.Module):
 
     Attributes:
         sensor: a `Measurement`.
-        time: when each reading was true (s), shape (n,).
+        time: when each reading was true (s), shape (n,). Readings of one moment share a row.
         value: shape (n, m), or (n,) for one component. NaN means missing.
-        sigma: 1σ: one value, one for each component, or the shape of `value`.
+        sigma: 1σ: one value, one for each component, or the shape of `value`. NaN means missing.
         context: a pytree of arrays with a row for each reading, handed to the sensor. With None
             the sensor is handed the gyro's reading.
     """
@@ -83,11 +83,15 @@ class SensorLog(eqx.Module):
 
     def __check_init__(self) -> None:
         _require_rows(self, value=self.value.shape[1:2])
-        shapes = dict.fromkeys([(), self.value.shape[1:], self.value.shape])
+        shapes = dict.fromkeys([(), self.value.shape[1:] or (1,), self.value.shape])
         require_shape("SensorLog.sigma", self.sigma, *shapes)
         checks.require_positive_or_missing("SensorLog.sigma", self.sigma)
+        if np.isinf(self.value).any():
+            raise InputError("SensorLog.value holds an infinity: NaN marks a missing reading.")
         for leaf in jax.tree.leaves(self.context):
-            require_shape("SensorLog.context", leaf, (len(self.time), *np.shape(leaf)[1:]))
+            checks.require_type("Each leaf of a context", leaf, np.ndarray | jax.Array, "an array")
+            require_shape("SensorLog.context", leaf, (len(self.time), *leaf.shape[1:]))
+            checks.require_float64("SensorLog.context", leaf)
 
 
 class Trajectory(eqx.Module):

@@ -174,11 +174,12 @@ def assign(headings: Sequence[str], roles: Sequence[str], declared: Declared) ->
 
 
 def _one_kind_of_height(headings: Sequence[str], roles: Sequence[str]) -> list[str]:
-    """Fixes never take a barometer's height, and a barometer takes no other beside its own."""
-    heights = [name for name in headings if recognise(name, ["height"])]
-    barometric = [name for name in heights if "baro" in name.lower()]
-    unwanted = barometric if "lat" in roles else barometric and set(heights) - set(barometric)
-    return ["" if name in unwanted else name for name in headings]
+    """Blank the heights that are not for this reader, and those that yield to a better one."""
+    other, best = ("baro", "ellips|hae") if "lat" in roles else ("gps|gnss", "baro")
+    heights = {name for name in headings if recognise(name, ["height"])}
+    mine = {name for name in heights if not re.search(other, name, re.IGNORECASE)}
+    chosen = {name for name in mine if re.search(best, name, re.IGNORECASE)} or mine
+    return ["" if name in heights - chosen else name for name in headings]
 
 
 def _by_heading(headings: Sequence[str], roles: Sequence[str]) -> dict[str, Column]:

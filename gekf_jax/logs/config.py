@@ -58,7 +58,7 @@ class _Vehicle(TomlTable):
 
 class _Standstill(TomlTable):
     detect: pydantic.StrictBool | None = None
-    gyro_threshold: Annotated[float, Quantity("deg/s", "positive")] | None = None
+    gyro_threshold: Annotated[float, Quantity("deg/s", "positive", most_bare=0.9)] | None = None
     accel_threshold: Annotated[float, Quantity("m/s^2", "positive")] | None = None
     velocity_sigma: _PositiveSpeed | None = None
 
@@ -82,7 +82,7 @@ class _Sensor(ScalarFormat):
 
 class _Odometer(_Sensor):
     sigma: _PositiveSpeed | None = None
-    scale_sigma: Annotated[float, Quantity("%", "non-negative")] | None = None
+    scale_sigma: Annotated[float, Quantity("%", "non-negative", most_bare=0.9)] | None = None
     lever_arm: quantities.Lengths | None = None
 
 

@@ -60,8 +60,8 @@ class Quantity:
         if from_file and not isinstance(value, str) and abs(number) > self.most_bare:
             si = "radians" if self.unit == "deg" else "SI"
             raise InputError(
-                f"A bare number is in {si}, and {value!r} is too large for that. Give its unit, as "
-                f'in "{number:g} {self.unit}".'
+                f"A bare number is in {si}, and {value!r} is too large to be likely. Add the unit "
+                f'that you mean, whichever it is, in the form "{number:g} {self.unit}".'
             )
         return number
 
@@ -81,6 +81,7 @@ Frequency = Annotated[float, Quantity("Hz", "positive")]
 Length = Annotated[float, Quantity("m")]
 Speed = Annotated[float, Quantity("m/s")]
 Angle = Annotated[float, Quantity("deg", most_bare=math.tau + 1e-3)]
+Turn = Annotated[float, Quantity("deg", most_bare=4 * math.tau + 1e-3)]
 Lengths = Annotated[Triple, Quantity("m")]
 Angles = Annotated[Triple, Quantity("deg", most_bare=math.tau + 1e-3)]
 

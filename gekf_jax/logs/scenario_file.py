@@ -67,7 +67,7 @@ class _Drive(_Table):
     kind: Literal["drive"]
     duration: quantities.Duration
     speed: quantities.Speed | None = None
-    turn: quantities.Angle | None = None
+    turn: quantities.Turn | None = None
     pitch_change: quantities.Angle | None = None
     roll_change: quantities.Angle | None = None
 
@@ -77,7 +77,7 @@ class _Fly(_Table):
     kind: Literal["fly"]
     duration: quantities.Duration
     velocity: _Velocity | None = None
-    turn: quantities.Angle | None = None
+    turn: quantities.Turn | None = None
 
 
 class _Imu(quantities.ImuKeys, _Table):
@@ -94,10 +94,10 @@ class _Imu(quantities.ImuKeys, _Table):
 
 class _ImuErrors(_Table):
     builds = ImuErrors
-    gyro_bias: Annotated[PerAxis, Quantity("deg/h")] | None = None
-    accel_bias: Annotated[PerAxis, Quantity("mg")] | None = None
-    gyro_scale: Annotated[PerAxis, Quantity("ppm")] | None = None
-    accel_scale: Annotated[PerAxis, Quantity("ppm")] | None = None
+    gyro_bias: Annotated[PerAxis, Quantity("deg/h", most_bare=0.9)] | None = None
+    accel_bias: Annotated[PerAxis, Quantity("mg", most_bare=5)] | None = None
+    gyro_scale: Annotated[PerAxis, Quantity("ppm", most_bare=0.9)] | None = None
+    accel_scale: Annotated[PerAxis, Quantity("ppm", most_bare=0.9)] | None = None
 
 
 class _Gnss(_Table):
@@ -149,7 +149,9 @@ class _File(_Table):
         """Fill in what the file leaves out from the built-in scenario that it names as `base`."""
         if not isinstance(document.get("base"), str):
             return document
-        merged = scenario_to_dict(builtin.scenario(document["base"]))
+        merged = _as_file(builtin.scenario(document["base"])).model_dump(
+            mode="json", exclude_none=True
+        )
         del merged["name"]
         if isinstance(document.get("imu"), dict) and "preset" in document["imu"]:
             merged |= {"imu": {"rate": merged["imu"]["rate"]}, "imu_errors": None}

@@ -70,7 +70,7 @@ def _over_runs(function: Callable, **compiler_options: Any) -> Callable:
         sharded = jax.shard_map(
             on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False
         )
-        return kept(f"{function.__name__}-{stride}", sharded, shared, own)
+        return kept(f"{function.__name__}-{stride}-{mesh.size}", sharded, shared, own)
 
     mapped.__name__ = function.__name__
     return jax.jit(mapped, static_argnames=("mesh", "stride"), compiler_options=compiler_options)

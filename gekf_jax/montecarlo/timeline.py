@@ -42,7 +42,7 @@ class Timeline:
         self.time: NDArray = np.minimum(ends, self.steps) / scenario.imu_rate
         self.first = self._window(next(truth_windows(scenario, 1, frame)), slice(1), 0)
         self._kept: list[Window] = []
-        self._rest = self._integrate()
+        self._rest = self._integrate()  # spent by an error, as the study then is
 
     def is_scored(self, index: int) -> bool:
         return (index + 1) % self._spacing == 0 or index == self.count - 1

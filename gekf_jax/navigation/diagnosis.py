@@ -11,7 +11,7 @@ from gekf_jax.navigation.layout import LONGEST_HOLE, PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
-from gekf_jax.navigation.steps import AID_LABELS, ASSUMED_AIDS
+from gekf_jax.navigation.steps import AID_LABELS, ASSUMED_AIDS, GNSS_AIDS
 from gekf_jax.units import STANDARD_GRAVITY
 
 _SIGMA_KEYS = {
@@ -74,7 +74,7 @@ def diagnose(
 
 def _about_units(log: PreparedLog, solution: Solution) -> Iterator[str]:
     """Arrays meet none of the readers' checks. If the run went badly, this may be why."""
-    fixes = [aid for name, aid in solution.aids.items() if name.startswith("gnss_")]
+    fixes = [aid for name, aid in solution.aids.items() if name in GNSS_AIDS]
     if not any(aid.nis_per_dof > _HIGH_NIS or aid.recovered.any() for aid in fixes):
         return
     sizes = np.linalg.norm(log.imu.values[:: len(log) // 50_000 + 1].reshape(-1, 2, 3), axis=2)
@@ -136,6 +136,8 @@ def _about_sensor(name: str, history: AidHistory, epoch: float) -> Iterator[str]
     label, key = AID_LABELS.get(name, name), _SIGMA_KEYS.get(name, "its sigma")
     if not len(history.time):
         yield f"No {label} reading falls within the IMU's log: check its time base."
+    elif not history.dof.any():
+        yield f"Every {label} reading lacks its value or its sigma, so none was used."
     if history.recovered.any():
         yield (
             f"The {label} readings disagreed with the filter for longer than gate.timeout, and it "
@@ -155,7 +157,7 @@ def _about_sensor(name: str, history: AidHistory, epoch: float) -> Iterator[str]
         yield (
             f"The {label} NIS is {nis:.3g} per degree of freedom, where 1 is right: its sigmas or "
             f"the IMU's noise are far too {size}, and the bounds too {bounds}. {change} {key} or "
-            "the noise, or let `gekf tune` fit them."
+            f"the noise{', or let `gekf tune` fit them' if name in _SIGMA_KEYS else ''}."
         )
 
 

@@ -28,7 +28,9 @@ def require_navigable(recording: Recording, settings: Settings) -> None:
     logs: dict[str, Any] = {"imu": imu, "gnss": gnss, **recording.scalars, **recording.sensors}
     for name, log in logs.items():
         if not (np.isfinite(log.time).all() and (np.diff(log.time) > 0).all()):
-            raise InputError(f"{name}.time must be finite and increasing: sort it, drop repeats.")
+            is_own = name in recording.sensors
+            cure = "put readings of one moment in one row" if is_own else "drop repeats"
+            raise InputError(f"{name}.time must be finite and increasing: sort it, and {cure}.")
     if len(bad := np.flatnonzero(~np.isfinite(imu.gyro + imu.accel).all(axis=1))):
         raise InputError(f"IMU sample {bad[0]} is not finite: drop such rows, and leave a hole.")
     if (seconds := imu.time[-1] - imu.time[0]) > MAX_SECONDS:

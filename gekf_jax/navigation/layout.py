@@ -190,7 +190,8 @@ def _lay_out(
     for name, (stamp, value, sigma, context) in stamped.items():
         taken = stamp - settings.delays.get(name, 0.0)
         near = grid[nearest(grid, taken)]
-        end = np.where(np.abs(taken - near) <= _NEAR, near, taken)
+        # A user's sensor may read in bursts, whose readings must each keep a step.
+        end = np.where(np.abs(taken - near) <= (_SLACK if name in sensors else _NEAR), near, taken)
         before = np.clip(np.searchsorted(grid, end) - 1, 0, len(grid) - 2)
         bridged = (grid[before + 1] - grid[before] <= LONGEST_HOLE) | (end == near)
         usable = (end >= grid[0]) & (end <= grid[-1]) & bridged & np.isfinite(value).any(axis=1)

@@ -16,6 +16,7 @@ AID_LABELS = {
     "barometer": "barometer",
     "heading": "heading",
 }
+GNSS_AIDS = ("gnss_position", "gnss_velocity")
 # These are assumptions, not readings: their likelihood would reward believing them blindly.
 ASSUMED_AIDS = ("standstill", "no_slip")
 

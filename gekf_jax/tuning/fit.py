@@ -239,7 +239,8 @@ def _warnings(
         )
     if not converged:
         found.append("The fit stopped short of an optimum: tune again from its result.")
-    if arms := [name for name, p in table.items() if "lever_arm" in name and not p.determined]:
+    unknown = (name for name, p in table.items() if p.start == 0 and not p.determined)
+    if arms := [name for name in unknown if name.startswith("gnss.lever_arm")]:
         found.append(
             f"This motion does not determine {', '.join(arms)}. Measure it: an error there goes "
             "straight into the position, and its bounds do not show it."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gekf_jax.navigation import Settings
+from gekf_jax.navigation.steps import GNSS_AIDS
 
 
 class Fitted(NamedTuple):
@@ -62,7 +63,7 @@ class Assessment:
     @property
     def held_out_nis_per_dof(self) -> float:
         """Of the GNSS positions and velocities together."""
-        parts = [rows for name, rows in self.aids.items() if name.startswith("gnss")]
+        parts = [rows for name, rows in self.aids.items() if name in GNSS_AIDS]
         return Innovations(*map(np.concatenate, zip(*parts, strict=True))).nis_per_dof(True)
 
 

@@ -15,7 +15,7 @@ from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.layout import PreparedLog, nearest
 from gekf_jax.navigation.sampling import ImuSignal
-from gekf_jax.navigation.steps import ASSUMED_AIDS
+from gekf_jax.navigation.steps import ASSUMED_AIDS, GNSS_AIDS
 from gekf_jax.records import ImuLog, Recording, Trajectory
 from gekf_jax.tuning import objectives
 from gekf_jax.tuning.objectives import AnyObjective, Estimates, Residuals, Trace
@@ -157,7 +157,7 @@ def _with_outages(
 ) -> tuple[PreparedLog, dict[str, np.ndarray]]:
     """The log without the withheld fixes, and the weights of those that remain."""
     readings, steps, weights = dict(log.readings), dict(log.reading_steps), {}
-    for name in {"gnss_position", "gnss_velocity"} & readings.keys():
+    for name in readings.keys() & GNSS_AIDS:
         phase = readings[name].time % outages.period
         kept = np.flatnonzero(phase <= outages.period - outages.seconds)
         readings[name], steps[name] = _take(readings[name], kept), steps[name][kept]

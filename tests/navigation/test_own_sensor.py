@@ -8,7 +8,7 @@ import pymap3d
 import pytest
 
 from gekf_jax import InputError, Measurement, SensorLog, navigate
-from gekf_jax.navigation import compare
+from gekf_jax.navigation import compare, prepare
 from gekf_jax.report.run import run_page
 from gekf_jax.simulation import Drive, Steady
 
@@ -50,6 +50,13 @@ def test_it_holds_the_position_behind_a_gate(logs, ranges):
     assert "&lt;b&gt;" in page
 
 
+def test_no_reading_of_a_burst_is_lost(logs):
+    time = np.add.outer(np.arange(1.0, 21), [0, 0.0005, 0.001, 0.0015]).ravel()
+    burst = SensorLog(BeaconRange(), time, np.ones(80), 1.0, np.zeros((80, 3)))
+    log = prepare(logs.recording(sensors={"uwb": burst}))
+    np.testing.assert_allclose(log.time[log.reading_steps["uwb"]], time)
+
+
 def test_mistakes_are_named(logs, ranges):
     for name, changes, words in [
         ("heading", {}, "is taken"),
@@ -57,6 +64,9 @@ def test_mistakes_are_named(logs, ranges):
         ("range", {"time": ranges.time[::-1]}, "range.time must be"),
         ("range", {"context": ranges.context[1:]}, "context must have shape"),
         ("range", {"sigma": [1, 2]}, "sigma must have shape"),
+        ("range", {"context": ranges.context.astype("f")}, "float32"),
+        ("range", {"context": ranges.context.tolist()}, "must be an array"),
+        ("range", {"value": ranges.value * np.inf}, "infinity"),
         ("range", {"sigma": 0}, "positive"),
     ]:
         with pytest.raises(InputError, match=words):

@@ -55,9 +55,9 @@ def command(
         "smooth": smooth,
         "outages": outages,
     }
-    if logs.gnss.position_sigma is None and given.gnss.position_sigma is None:
-        sigmas = ", ".join(f"{sigma:g}" for sigma in settings.gnss.position_sigma)
-        console.note(f"No sigmas were found in {gnss.name}: gnss.position_sigma is {sigmas} m.")
+    if logs.gnss.position_sigma is None:
+        sigmas = ", ".join(f"{sigma:g}" for sigma in settings.per_axis().gnss.position_sigma)
+        console.note(f"{gnss.name} states no sigmas, so gnss.position_sigma holds: {sigmas} m.")
     with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
         solution = navigate(logs, settings, **choices, progress=report)
     try:
