@@ -21,6 +21,8 @@ FILTERS = [(name, frame) for name in ("gekf", "mekf") for frame in ("ecef", "ned
 BATCHES = (1, 4, 16, 64, 256, 1024, 4096)
 CLOSED_FORMS = {"gekf": gekf_linearization, "mekf": mekf_linearization}
 STEPS_PER_TURN = 64_000
+# A short turn meets more of the machine's drift, so those within this time come more often.
+QUICK_SECONDS, QUICK_TURNS_PER_ROUND = 0.7, 4
 
 
 @dataclasses.dataclass
@@ -155,8 +157,10 @@ def accuracy() -> dict[str, float]:
 
 def measure(rounds: int, plain: Executor) -> dict:
     errors, field = accuracy(), list(entries(plain))
-    for _ in range(rounds):
+    for turn in range(rounds * QUICK_TURNS_PER_ROUND):
         for entry in field:
+            if turn % QUICK_TURNS_PER_ROUND and entry.steps > max(entry.speeds) * QUICK_SECONDS:
+                continue
             began = time.perf_counter()
             jax.block_until_ready(entry.call())
             entry.speeds.append(entry.steps / (time.perf_counter() - began))

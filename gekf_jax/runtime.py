@@ -9,9 +9,9 @@ from gekf_jax.checks import InputError
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA runs a loop on the CPU as one kernel if a pass touches fewer bytes than this, and otherwise as
-# a hundred, each with more overhead than arithmetic. A filter's step and its adjoint fit in 4 MB.
+# a hundred, each with more overhead than arithmetic. The step of a batch of 64 fits in 12 MB.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-_WHOLE_LOOP_BYTES = 4_000_000
+_WHOLE_LOOP_BYTES = 12_000_000
 # JAX 0.10 has two code generators for the CPU. The older compiles our programs in 60% of the time,
 # and they run about as fast. Later versions have one, and refuse this flag.
 _FUSION_EMITTERS = "--xla_cpu_use_fusion_emitters"

@@ -67,7 +67,7 @@ def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
             )
             for block in moving
         ]
-        return jnp.concatenate([jnp.zeros(0), *parts])
+        return jnp.concatenate([jnp.zeros(0), *map(once, parts)])
 
     def state_columns(block: Block) -> Array:
         return _block_jacobian(lambda x, e: error_rates(x, inputs, {block.name: e}), state, block)
