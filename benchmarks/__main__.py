@@ -77,7 +77,8 @@ def main() -> None:
         gekf.setup()
         from benchmarks import speed
 
-        results |= speed.measure(options.rounds, plain)
+        with plain:
+            results |= speed.measure(options.rounds, plain)
         print("RMS position error (m):", results["position_error_m"])
         print(speed_table(results["entries"]))
         (options.out / "speed.png").write_bytes(plot(results["entries"]))

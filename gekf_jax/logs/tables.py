@@ -10,7 +10,7 @@ import polars as pl
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs import cells, delimited
-from gekf_jax.logs.columns import UNIT_KEYS, UNIT_KINDS, Column, assign, split_heading
+from gekf_jax.logs.columns import UNIT_KEYS, UNIT_KINDS, Column, assign
 from gekf_jax.logs.formats import ScalarFormat, TableFormat
 from gekf_jax.logs.layout import find_layout, unquote_lines
 from gekf_jax.logs.rows import Rows, require_row_limit
@@ -153,7 +153,7 @@ def _to_si(rows: Rows, columns: dict[str, Column], units: dict[str, Unit]) -> Ro
             overruled.append(repr(column.heading))
     if overruled:
         rows.warn(f"the configured unit replaces the one in {', '.join(overruled)}.")
-    if "height" in columns and split_heading(columns["height"].heading)[0][0].startswith("alt"):
+    if "height" in columns and "alt" in columns["height"].heading.lower():
         rows.height_doubt = f"a column called {columns['height'].heading!r} often holds"
     if "week" in columns:
         rows.count_from_first_week()
