@@ -10,13 +10,15 @@ from gekf_jax.filtering.blocks import Attitude
 from gekf_jax.filtering.gaussian import whitener
 
 
-@pytest.mark.parametrize("inner", [3, 9])
+@pytest.mark.parametrize("inner", [3, 9, 50])
 def test_product_is_a_matrix_product_under_every_transformation(inner):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, 4, inner)), rng.normal(size=(2, inner, 5))
     np.testing.assert_allclose(kernels.product(a[0], b[0]), a[0] @ b[0])
-    np.testing.assert_allclose(jax.vmap(kernels.product)(a, b), a @ b)
-    np.testing.assert_allclose(jax.vmap(kernels.product, (None, 0))(a[0], b), a[0] @ b)
+    np.testing.assert_allclose(jax.jit(jax.vmap(kernels.product))(a, b), a @ b)
+    mixed = jax.jit(jax.vmap(kernels.product, (None, 2)))
+    np.testing.assert_allclose(mixed(a[0], np.moveaxis(b, 0, 2)), a[0] @ b)
+    check_grads(mixed, (a[0], np.moveaxis(b, 0, 2)), order=1)
     check_grads(lambda a, b: kernels.once(kernels.product(a, b)), (a[0], b[0]), order=2)
 
 
