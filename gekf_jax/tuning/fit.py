@@ -1,9 +1,7 @@
 """Fit settings to logs by gradient through the filter."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
 import numpy as np
@@ -15,22 +13,13 @@ from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation import Settings
 from gekf_jax.records import Recording
 from gekf_jax.tuning import descent
-from gekf_jax.tuning.loss import Curvature, Point
 from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood, ReferenceLikelihood
 from gekf_jax.tuning.parameters import Space, default_parameters, require_effective
 from gekf_jax.tuning.problem import Problem
 from gekf_jax.tuning.programs import Method
-from gekf_jax.tuning.results import Assessment, Fitted, Iteration, Tuning
+from gekf_jax.tuning.results import Assessment, Fitted, Tuning
+from gekf_jax.tuning.search import DETERMINED, ROUNDS, Z_95, Search
 from gekf_jax.tuning.tracks import lay_out
-
-_Z_95 = 1.96
-# A coordinate is determined if its 95% interval reaches no further than this.
-_DETERMINED = math.log(2)
-# Each round takes the curvature anew, and the layout of the logs too if that is out of date.
-_ROUNDS, _LBFGS_STEPS, _ADAM_STEPS = 8, 6, 40
-_STALE = 0.2
-# A round that gains less than this has ended well within the error bars.
-_SETTLED = 0.1
 
 
 def tune(
@@ -82,99 +71,25 @@ def tune(
     problem = Problem(recordings, objectives, space, Method(filter, frame), imu_rate)
     report = progress or (lambda done, total: None)
 
-    fit = Fit(problem, optimizer, lambda done: report(1 + done, _ROUNDS + 2))
-    best, curvature, converged = fit.run()
+    search = Search(problem, optimizer, lambda done: report(1 + done, ROUNDS + 2))
+    best, curvature, converged = search.run()
     before = problem.assess(settings)
-    reach = _Z_95 * curvature.sigma()
+    reach = Z_95 * curvature.sigma()
     x = _only_proven_offsets(space, best, reach, curvature.hessian)
     below = _reach_below(space, reach)
-    x = descent.err_high(fit.loss, fit.loss.at(x), below > _DETERMINED).x
+    x = descent.err_high(search.loss, search.loss.at(x), below > DETERMINED).x
     fitted = space.applied(x, settings)
     after = problem.assess(fitted)
     improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
     if not improved:
         fitted, after = settings, before
-    report(_ROUNDS + 2, _ROUNDS + 2)
+    report(ROUNDS + 2, ROUNDS + 2)
 
     table = _table(space, fitted.per_axis(), best, below, reach)
     warnings = tuple(_warnings(table, after, improved, converged))
-    return Tuning(fitted, table, before, after, improved, converged, tuple(fit.history), warnings)
-
-
-class Fit:
-    """The search for the optimum, in rounds."""
-
-    def __init__(self, problem: Problem, optimizer: str, report: Callable[[float], None]) -> None:
-        self.history: list[Iteration] = []
-        self._problem, self._optimizer, self._report = problem, optimizer, report
-        self._began, self._random = time.perf_counter(), np.random.default_rng(0)
-        self._laid_out_at = np.zeros(len(problem.space))
-        self.loss = problem.loss(self._laid_out_at)
-
-    def run(self) -> tuple[np.ndarray, Curvature, bool]:
-        """The best coordinates, the curvature there, and whether they are an optimum."""
-        with ThreadPoolExecutor(1) as pool:
-            tape = self.loss.tracks[0].tape
-            compiled = pool.submit(tape.compile_rewind, self._problem.space.origin)
-            point = self._survey()
-            curvature, converged = self.loss.curvature(point), False
-            compiled.result()
-        for number in range(_ROUNDS):
-            self._report(number)
-            last, (point, converged) = point, self._descend(point, curvature)
-            converged = converged or last.value - point.value < _SETTLED
-            moved = np.abs(point.x - self._laid_out_at)
-            stale = (moved > _STALE) & (moved**2 * np.diag(curvature.hessian) > _Z_95**2)
-            if stale.any() and number < _ROUNDS - 2:
-                point, converged = self._lay_out(point), False
-            elif converged:
-                flat = _Z_95 * curvature.sigma() > _DETERMINED
-                found = descent.escape(self.loss, point, flat)
-                point, converged = found, found is point
-            if point is not last:
-                curvature = self.loss.curvature(point)
-            if converged:
-                break
-        return point.x, curvature, converged and self._is_near_optimum(point, curvature)
-
-    def _is_near_optimum(self, point: Point, curvature: Curvature) -> bool:
-        """A search also stops gaining when it is stuck. Then Newton's step is still a long one."""
-        gradient = self.loss.gradient(point)
-        step = np.linalg.solve(curvature.hessian, gradient)
-        return bool((np.abs(step) < _Z_95 * curvature.sigma()).all())
-
-    def _survey(self) -> Point:
-        point = self.loss.at(self._laid_out_at)
-        self._record(point)
-        # Poor settings may have given a poor alignment, and that a poor survey.
-        for _ in range(2):
-            last, point = point, descent.survey(self.loss, point)
-            if point is last:
-                break
-            point = self._lay_out(point)
-            self._record(point)
-        if not np.isfinite(point.value):
-            raise InputError(
-                "The filter fails on this log, or the objective is not finite, with any noise: "
-                "run it once with these settings and see to its warnings."
-            )
-        return point
-
-    def _lay_out(self, point: Point) -> Point:
-        loss = self._problem.loss(point.x)
-        if not np.isfinite((anew := loss.at(point.x)).value):
-            return point
-        self.loss, self._laid_out_at = loss, point.x
-        return anew
-
-    def _descend(self, point: Point, curvature: Curvature) -> tuple[Point, bool]:
-        if self._optimizer == "adam":
-            return descent.adam(self.loss, point, _ADAM_STEPS, self._record, self._random), False
-        return descent.lbfgs(self.loss, point, curvature.hessian, _LBFGS_STEPS, self._record)
-
-    def _record(self, point: Point) -> None:
-        effort, seconds = self._problem.effort, time.perf_counter() - self._began
-        self.history.append(Iteration(point.value, effort.runs, effort.gradients, seconds))
+    return Tuning(
+        fitted, table, before, after, improved, converged, tuple(search.history), warnings
+    )
 
 
 def _reach_below(space: Space, reach: np.ndarray) -> np.ndarray:
@@ -194,7 +109,7 @@ def _table(
         places = np.clip([middle, middle - down, middle + up], -100, 100)
         found, lower, upper = p.moved(p.value(space.origin), places).tolist()
         start, value = p.value(space.given), p.value(adopted)
-        table[p.name] = Fitted(start, value, found, lower, upper, bool(down < _DETERMINED))
+        table[p.name] = Fitted(start, value, found, lower, upper, bool(down < DETERMINED))
     return table
 
 
