@@ -1,11 +1,11 @@
 """Files and units in, arrays out."""
 
-from gekf_jax.logs.config import Config, dump_config, load_config
-from gekf_jax.logs.formats import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.logs.outputs.solution_file import write_solution
 from gekf_jax.logs.readers import read_gnss, read_imu, read_scalar, read_trajectory
 from gekf_jax.logs.recording import read_recording
-from gekf_jax.logs.scenario_file import dump_scenario, load_scenario
-from gekf_jax.logs.solution_file import write_solution
+from gekf_jax.logs.settings.config import Config, dump_config, load_config
+from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.logs.settings.scenario_file import dump_scenario, load_scenario
 
 __all__ = [
     "Config",

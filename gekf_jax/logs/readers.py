@@ -13,8 +13,19 @@ import numpy as np
 
 from gekf_jax.checks import InputError, require_float64
 from gekf_jax.geometry.conversions import from_euler
-from gekf_jax.logs import inertial, nmea, rtklib, tables
-from gekf_jax.logs.columns import (
+from gekf_jax.logs.cleaning import inertial
+from gekf_jax.logs.cleaning.stamps import clean_stamps, usual_step
+from gekf_jax.logs.formats import nmea, rtklib, table
+from gekf_jax.logs.rows import MAX_BYTES, Rows
+from gekf_jax.logs.settings.reading import (
+    GnssFormat,
+    ImuFormat,
+    ScalarFormat,
+    TableFormat,
+    TrajectoryFormat,
+    axes_matrix,
+)
+from gekf_jax.logs.tabular.columns import (
     ACCEL,
     ATTITUDE,
     GYRO,
@@ -24,16 +35,6 @@ from gekf_jax.logs.columns import (
     VELOCITY,
     VELOCITY_SIGMA,
 )
-from gekf_jax.logs.formats import (
-    GnssFormat,
-    ImuFormat,
-    ScalarFormat,
-    TableFormat,
-    TrajectoryFormat,
-    axes_matrix,
-)
-from gekf_jax.logs.rows import MAX_BYTES, Rows
-from gekf_jax.logs.stamps import clean_stamps, usual_step
 from gekf_jax.logs.text import read_bytes, to_utf8
 from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
 
@@ -165,7 +166,7 @@ def _parse(path: Path, format: TableFormat, roles: Sequence[str], required: Sequ
         columns = next(c for kind, c in _KF_GINS_COLUMNS.items() if isinstance(format, kind))
         format = format.model_copy(update={"columns": columns})
     if data.startswith(b"PAR1"):
-        return tables.read_parquet(path, data, format, roles, required)
+        return table.read_parquet(path, data, format, roles, required)
     data = to_utf8(data)
     if not data or data.isspace():
         raise InputError(f"{path}: the file is empty. Export or copy it again.")
@@ -174,7 +175,7 @@ def _parse(path: Path, format: TableFormat, roles: Sequence[str], required: Sequ
         is_rtklib, is_nmea = rtklib.looks_like_rtklib(data), nmea.looks_like_nmea(data)
         kind = "rtklib" if is_rtklib else "nmea" if is_nmea else "table"
     if kind not in ("rtklib", "nmea"):
-        return tables.read_text_table(path, data, format, roles, required)
+        return table.read_text_table(path, data, format, roles, required)
     if "lat" not in roles:
         raise InputError(
             f"{path}: this is a file of GNSS fixes ({kind}), with no {required[1]}. "

@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from gekf_jax.checks import require_type
-from gekf_jax.logs import readers, timing
-from gekf_jax.logs.config import Config
+from gekf_jax.logs import readers
+from gekf_jax.logs.cleaning import timing
+from gekf_jax.logs.settings.config import Config
 from gekf_jax.records import Recording
 
 _QUANTITIES: dict[str, Literal["speed", "height", "heading"]] = {

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gekf_jax.logs.writers import Columns, motion_columns, position_columns, state_columns
+from gekf_jax.logs.outputs.writers import Columns, motion_columns, position_columns, state_columns
 from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gekf_jax.logs.config import unit_of
+from gekf_jax.logs.settings.config import unit_of
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import BLUE, GREY, VERMILION, new_figure
 from gekf_jax.tuning.results import Assessment, Fitted, Innovations, Tuning

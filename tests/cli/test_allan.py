@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gekf_jax.cli.app import main
-from gekf_jax.logs.writers import write_imu
+from gekf_jax.logs.outputs.writers import write_imu
 from gekf_jax.records import ImuLog
 from gekf_jax.units import parse_quantity
 

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from gekf_jax.cli.app import main
-from gekf_jax.logs.config import load_config
 from gekf_jax.logs.recording import read_recording
+from gekf_jax.logs.settings.config import load_config
 from gekf_jax.navigation import compare, navigate
 
 OUTAGES = [(start, 15) for start in (300, 345, 390, 435, 480)]

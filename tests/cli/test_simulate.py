@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from gekf_jax.cli.app import main
-from gekf_jax.logs.scenario_file import load_scenario
+from gekf_jax.logs.settings.scenario_file import load_scenario
 from gekf_jax.simulation.runs import simulate
 from gekf_jax.units import parse_quantity
 

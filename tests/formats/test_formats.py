@@ -10,7 +10,7 @@ import pytest
 
 from gekf_jax.cli.app import main
 from gekf_jax.logs import dump_config, load_config, load_scenario, read_recording, read_trajectory
-from gekf_jax.logs.scenario_file import dump_scenario
+from gekf_jax.logs.settings.scenario_file import dump_scenario
 
 V1 = Path(__file__).with_name("v1")
 

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.config import Config, dump_config, load_config, unit_of
-from gekf_jax.logs.formats import ImuFormat, TableFormat
 from gekf_jax.logs.recording import read_recording
-from gekf_jax.logs.toml_file import parse_toml
+from gekf_jax.logs.settings.config import Config, dump_config, load_config, unit_of
+from gekf_jax.logs.settings.reading import ImuFormat, TableFormat
+from gekf_jax.logs.settings.toml_file import parse_toml
 from gekf_jax.navigation import Settings
 
 

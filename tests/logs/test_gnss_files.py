@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from pynmeagps import NMEAReader
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import GnssFormat
 from gekf_jax.logs.readers import read_gnss, read_imu, read_trajectory
+from gekf_jax.logs.settings.reading import GnssFormat
 
 # Less than a degree south, where d-m-s has nothing but "-0" to carry the sign.
 PLACE, BASE = (-0.5125, -78.25, 2800.0), (-0.51, -78.26, 2750.0)

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import ImuFormat
+from gekf_jax.logs.outputs.writers import write_imu
 from gekf_jax.logs.readers import read_imu
-from gekf_jax.logs.writers import write_imu
+from gekf_jax.logs.settings.reading import ImuFormat
 from gekf_jax.records import ImuLog
 
 TIME = 1000 + np.arange(600) / 100

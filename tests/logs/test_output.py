@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import readers, writers
-from gekf_jax.logs.output import OutputFolder, atomic
+from gekf_jax.logs import readers
+from gekf_jax.logs.outputs import writers
+from gekf_jax.logs.outputs.folder import OutputFolder, atomic
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 
 RANDOM = np.random.default_rng(0).normal(size=(4, 40, 3))

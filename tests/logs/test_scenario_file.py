@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.scenario_file import dump_scenario, load_scenario, scenario_to_dict
+from gekf_jax.logs.settings.scenario_file import dump_scenario, load_scenario, scenario_to_dict
 from gekf_jax.simulation import Drive, GnssSpec, ImuErrors
 from gekf_jax.simulation.builtin import SCENARIO_NAMES, scenario
 from gekf_jax.specs import ImuSpec

@@ -10,10 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import delimited, rows
-from gekf_jax.logs.formats import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.logs import rows
 from gekf_jax.logs.readers import read_gnss, read_imu, read_scalar, read_trajectory
-from gekf_jax.logs.toml_file import parse_toml
+from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.logs.settings.toml_file import parse_toml
+from gekf_jax.logs.tabular import delimited
 
 HEADER = "time_s,gyro_x_rad_s,gyro_y_rad_s,gyro_z_rad_s,accel_x_m_s2,accel_y_m_s2,accel_z_m_s2"
 NAMES = HEADER.split(",")

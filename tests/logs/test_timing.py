@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import ImuFormat
+from gekf_jax.logs.cleaning.timing import check_motion, check_overlap
 from gekf_jax.logs.readers import read_gnss, read_imu, read_trajectory
-from gekf_jax.logs.timing import check_motion, check_overlap
-from gekf_jax.logs.toml_file import parse_toml
+from gekf_jax.logs.settings.reading import ImuFormat
+from gekf_jax.logs.settings.toml_file import parse_toml
 from gekf_jax.records import GnssLog, ImuLog
 
 SPAN = np.arange(300.0)

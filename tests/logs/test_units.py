@@ -9,8 +9,8 @@ from scipy import constants
 
 from gekf_jax import units
 from gekf_jax.checks import InputError
-from gekf_jax.logs import quantities
-from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml, parse_toml
+from gekf_jax.logs.settings import quantities
+from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml, parse_toml
 from gekf_jax.specs import ImuSpec
 
 DEG, G = constants.degree, constants.g

@@ -10,8 +10,8 @@ import pytest
 from benchmarks import tuning_gradients as logs
 from gekf_jax.checks import InputError
 from gekf_jax.cli.app import main
-from gekf_jax.logs.config import load_config
-from gekf_jax.logs.writers import write_gnss, write_imu
+from gekf_jax.logs.outputs.writers import write_gnss, write_imu
+from gekf_jax.logs.settings.config import load_config
 from gekf_jax.navigation import Settings, navigate
 from gekf_jax.records import GnssLog, Recording
 from gekf_jax.tuning import InnovationLikelihood, ReferenceDistance, ReferenceLikelihood, tune

@@ -6,9 +6,9 @@ from gekf_jax.cli import console, options
 
 def command(imu: options.ImuFile, out: options.Out, config: options.Config = None) -> None:
     """Fit the Allan deviation of a stationary IMU log, and write its noise to a config.toml."""
-    from gekf_jax.logs.config import dump_config, load_config, rounded
-    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.readers import read_imu
+    from gekf_jax.logs.settings.config import dump_config, load_config, rounded
     from gekf_jax.report.allan import overview, render_allan, summary
     from gekf_jax.tuning.allan import analyze_allan
 

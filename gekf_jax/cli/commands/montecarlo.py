@@ -9,7 +9,7 @@ from gekf_jax.cli import cluster, console, options
 from gekf_jax.ins.presets import FILTER_NAMES
 
 if TYPE_CHECKING:
-    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.montecarlo.replay import Replay
 
 Filters = Annotated[
@@ -56,9 +56,9 @@ def command(
     process_id: cluster.ProcessId = None,
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
-    from gekf_jax.logs.checkpoint import Checkpoint
-    from gekf_jax.logs.output import OutputFolder
-    from gekf_jax.logs.scenario_file import load_scenario, scenario_to_dict
+    from gekf_jax.logs.outputs.checkpoint import Checkpoint
+    from gekf_jax.logs.outputs.folder import OutputFolder
+    from gekf_jax.logs.settings.scenario_file import load_scenario, scenario_to_dict
     from gekf_jax.montecarlo.campaign import Campaign, require_count
     from gekf_jax.montecarlo.replay import replay
 
@@ -106,7 +106,7 @@ def command(
     if place.index > 0:
         return
 
-    from gekf_jax.logs.writers import write_columns
+    from gekf_jax.logs.outputs.writers import write_columns
     from gekf_jax.report import montecarlo as report
     from gekf_jax.report import montecarlo_data as data
 
@@ -122,7 +122,7 @@ def command(
 
 
 def _write_replay(folder: "OutputFolder", run: "Replay", settings: dict, seed: int) -> None:
-    from gekf_jax.logs.writers import write_columns
+    from gekf_jax.logs.outputs.writers import write_columns
     from gekf_jax.report import montecarlo as report
     from gekf_jax.report.montecarlo_data import replay_columns
 

@@ -20,8 +20,8 @@ def command(
     cores: cluster.Cores = None,
 ) -> None:
     """Repeat Section VII of Whittaker and Crassidis's paper, and test its claims."""
-    from gekf_jax.logs.output import OutputFolder
-    from gekf_jax.logs.scenario_file import scenario_to_dict
+    from gekf_jax.logs.outputs.folder import OutputFolder
+    from gekf_jax.logs.settings.scenario_file import scenario_to_dict
     from gekf_jax.paper.claims import judge_claims
     from gekf_jax.paper.study import paper_study
     from gekf_jax.report import paper as report

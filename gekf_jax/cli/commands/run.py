@@ -33,11 +33,11 @@ def command(
     """Navigate your own logs: write solution.csv, track.geojson and a report."""
     import dataclasses
 
-    from gekf_jax.logs.config import dump_config, load_config
-    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.outputs.folder import OutputFolder
+    from gekf_jax.logs.outputs.solution_file import write_solution
+    from gekf_jax.logs.outputs.writers import write_geojson
     from gekf_jax.logs.recording import read_recording
-    from gekf_jax.logs.solution_file import write_solution
-    from gekf_jax.logs.writers import write_geojson
+    from gekf_jax.logs.settings.config import dump_config, load_config
     from gekf_jax.navigation import compare, navigate
     from gekf_jax.report.run import run_page
     from gekf_jax.report.run_summary import headline_rows, summarize

@@ -14,9 +14,9 @@ _MOST_ROWS = 10_000_000
 
 def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed = 0) -> None:
     """Simulate one run: write imu.csv, gnss.csv, truth.csv and a config.toml that fits them."""
-    from gekf_jax.logs import writers
-    from gekf_jax.logs.output import OutputFolder
-    from gekf_jax.logs.scenario_file import load_scenario
+    from gekf_jax.logs.outputs import writers
+    from gekf_jax.logs.outputs.folder import OutputFolder
+    from gekf_jax.logs.settings.scenario_file import load_scenario
     from gekf_jax.simulation.runs import simulate
 
     scenario = load_scenario(source)
@@ -48,7 +48,7 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
 
 def _configuration(scenario: "Scenario") -> str:
     """The settings that describe the simulated sensors to `gekf run`."""
-    from gekf_jax.logs.config import Config, dump_config
+    from gekf_jax.logs.settings.config import Config, dump_config
     from gekf_jax.navigation import Settings
 
     gnss = scenario.gnss

@@ -46,9 +46,9 @@ def command(
 ) -> None:
     """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
     from gekf_jax import tuning
-    from gekf_jax.logs.config import dump_config, load_config, rounded
-    from gekf_jax.logs.output import OutputFolder
+    from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.recording import read_recording
+    from gekf_jax.logs.settings.config import dump_config, load_config, rounded
     from gekf_jax.report.tune import held_out_table, parameter_table, render_tune, summary
 
     usual = ["outage-likelihood"] + ["reference-likelihood"] * (reference is not None)

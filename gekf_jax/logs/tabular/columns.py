@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.toml_file import suggest
+from gekf_jax.logs.settings.toml_file import suggest
 from gekf_jax.units import parse_unit
 
 Declared = Sequence[str] | Mapping[str, str | int] | None

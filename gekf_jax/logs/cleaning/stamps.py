@@ -7,8 +7,8 @@ from pynmeagps import leapsecond
 from scipy.ndimage import median_filter
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import ImuFormat, TableFormat, TimeBase
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK, Rows, count
+from gekf_jax.logs.settings.reading import ImuFormat, TableFormat, TimeBase
 
 # In usual steps between rows.
 GAP_STEPS, _WILD_STEPS, _STRAY_STEPS = 5, 20, 50

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import polars as pl
 
-from gekf_jax.logs.output import atomic
-from gekf_jax.logs.writers import (
+from gekf_jax.logs.outputs.folder import atomic
+from gekf_jax.logs.outputs.writers import (
     ANGLES,
     STATE_COLUMNS,
     Columns,

@@ -5,9 +5,9 @@ from jaxtyping import ArrayLike
 
 from gekf_jax.checks import InputError
 from gekf_jax.geometry.earth import SEMI_MAJOR_AXIS
-from gekf_jax.logs.inertial import window_means
+from gekf_jax.logs.cleaning.inertial import window_means
+from gekf_jax.logs.cleaning.stamps import leap_seconds, usual_step
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK
-from gekf_jax.logs.stamps import leap_seconds, usual_step
 from gekf_jax.records import GnssLog, ImuLog
 
 _LEAP_SECONDS = 18  # since 2017; used where the stamps tell no date

@@ -10,8 +10,8 @@ import numpy as np
 from pynmeagps import calc_checksum
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.columns import POSITION, SIGMA
 from gekf_jax.logs.rows import DAY, Rows, count, require_row_limit
+from gekf_jax.logs.tabular.columns import POSITION, SIGMA
 
 # Anywhere in a line: loggers put their own stamps first, and receivers mix in binary messages.
 _SENTENCE = re.compile(

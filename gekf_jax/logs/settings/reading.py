@@ -7,9 +7,9 @@ import numpy as np
 import pydantic
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import columns as roles
-from gekf_jax.logs.quantities import Length, Seconds
-from gekf_jax.logs.toml_file import TomlTable
+from gekf_jax.logs.settings.quantities import Length, Seconds
+from gekf_jax.logs.settings.toml_file import TomlTable
+from gekf_jax.logs.tabular import columns as roles
 from gekf_jax.units import column_unit
 
 TimeBase = Literal["gps-week", "gps-1980", "gps-1970", "utc-day", "utc-1970"]

@@ -10,10 +10,10 @@ import pydantic
 
 from gekf_jax import navigation
 from gekf_jax.checks import InputError, require_type
-from gekf_jax.logs import quantities
-from gekf_jax.logs.formats import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
-from gekf_jax.logs.quantities import PerAxis, Quantity
-from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml
+from gekf_jax.logs.settings import quantities
+from gekf_jax.logs.settings.quantities import PerAxis, Quantity
+from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml
 from gekf_jax.specs import ImuSpec
 from gekf_jax.units import round_in
 

@@ -8,9 +8,9 @@ import pydantic
 
 from gekf_jax import simulation
 from gekf_jax.checks import InputError
-from gekf_jax.logs import quantities
-from gekf_jax.logs.quantities import PerAxis, Quantity, Triple
-from gekf_jax.logs.toml_file import TomlTable, dump_toml, load_toml, suggest
+from gekf_jax.logs.settings import quantities
+from gekf_jax.logs.settings.quantities import PerAxis, Quantity, Triple
+from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml, suggest
 from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, Start, builtin
 from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table

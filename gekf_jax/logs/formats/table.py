@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import cells, delimited
-from gekf_jax.logs.columns import UNIT_KEYS, UNIT_KINDS, Column, assign
-from gekf_jax.logs.formats import ScalarFormat, TableFormat
-from gekf_jax.logs.layout import find_layout, unquote_lines
 from gekf_jax.logs.rows import Rows, require_row_limit
+from gekf_jax.logs.settings.reading import ScalarFormat, TableFormat
+from gekf_jax.logs.tabular import cells, delimited
+from gekf_jax.logs.tabular.columns import UNIT_KEYS, UNIT_KINDS, Column, assign
+from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
 from gekf_jax.units import Unit, column_unit, parse_unit
 
 

@@ -8,7 +8,7 @@ import pydantic
 from pydantic_core import core_schema
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.toml_file import TomlTable, suggest
+from gekf_jax.logs.settings.toml_file import TomlTable, suggest
 from gekf_jax.specs import IMU_GRADES, IMU_UNITS
 from gekf_jax.units import format_quantity, parse_quantity, parse_unit
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from gekf_jax.checks import InputError, require_float64
 from gekf_jax.geometry import earth
-from gekf_jax.logs import cells, delimited
-from gekf_jax.logs.columns import POSITION, SIGMA, VELOCITY, VELOCITY_SIGMA, Column
-from gekf_jax.logs.layout import BLANKS, Layout, first_lines, split_line
 from gekf_jax.logs.rows import Rows
+from gekf_jax.logs.tabular import cells, delimited
+from gekf_jax.logs.tabular.columns import POSITION, SIGMA, VELOCITY, VELOCITY_SIGMA, Column
+from gekf_jax.logs.tabular.layout import BLANKS, Layout, first_lines, split_line
 
 _HEADER = re.compile(r"[\s\"]*%\s*(GPST|UTC|JST)[\s,;]+(latitude|x-ecef|e-baseline)", re.IGNORECASE)
 _BARE_ROW = re.compile(r"\d{4}/\d\d/\d\d \d\d:\d\d:[\d.]+( +-?[\d.]+){13}(( +-?[\d.]+){9})? *")

@@ -7,10 +7,10 @@ from pathlib import Path
 import polars as pl
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import cells
-from gekf_jax.logs.columns import Column
-from gekf_jax.logs.layout import BLANKS, COMMENT, DATE_THEN_TIME, Layout, split_line
 from gekf_jax.logs.rows import Rows, require_row_limit
+from gekf_jax.logs.tabular import cells
+from gekf_jax.logs.tabular.columns import Column
+from gekf_jax.logs.tabular.layout import BLANKS, COMMENT, DATE_THEN_TIME, Layout, split_line
 
 _CHUNK_BYTES = 8_000_000
 # Past this share, damage is no accident: the format is wrong, and the other rows are suspect too.

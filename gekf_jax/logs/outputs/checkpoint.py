@@ -15,7 +15,7 @@ import numpy as np
 
 import gekf_jax
 from gekf_jax.checks import InputError
-from gekf_jax.logs.output import atomic, to_json
+from gekf_jax.logs.outputs.folder import atomic, to_json
 from gekf_jax.montecarlo.campaign import Campaign, Progress
 from gekf_jax.montecarlo.tally import Tally
 

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.columns import ACCEL, GYRO
+from gekf_jax.logs.cleaning.stamps import GAP_STEPS, usual_step
 from gekf_jax.logs.rows import Rows
-from gekf_jax.logs.stamps import GAP_STEPS, usual_step
+from gekf_jax.logs.tabular.columns import ACCEL, GYRO
 from gekf_jax.units import STANDARD_GRAVITY
 
 _FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import require_shape
-from gekf_jax.logs.output import atomic, to_json, write_text
+from gekf_jax.logs.outputs.folder import atomic, to_json, write_text
 from gekf_jax.navigation.scoring import euler_angles
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 

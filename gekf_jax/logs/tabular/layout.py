@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs import cells, columns
-from gekf_jax.logs.formats import TableFormat
+from gekf_jax.logs.settings.reading import TableFormat
+from gekf_jax.logs.tabular import cells, columns
 
 BLANKS = " "
 # "#N/A" and its kin start a row of data that a spreadsheet has spoiled.

@@ -1,0 +1,1 @@
+"""Repairs and checks that every log passes through, whatever its format."""

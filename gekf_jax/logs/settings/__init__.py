@@ -1,0 +1,1 @@
+"""Configurations and scenarios, to and from TOML."""

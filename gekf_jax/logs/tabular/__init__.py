@@ -1,0 +1,1 @@
+"""From delimited text to columns of numbers: headings, layout and cells."""
