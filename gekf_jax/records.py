@@ -63,6 +63,25 @@ class ScalarLog(eqx.Module):
         _require_rows(self, value=())
 
 
+class Readings(eqx.Module):
+    """The readings of a sensor that the settings describe under the same name.
+
+    Attributes:
+        time: the stamps (s), shape (n,). Readings of one moment share a row.
+        value: in SI, shape (n, m), or (n,) for one component. NaN means missing.
+        sigma: the 1σ that the sensor states, in the shape of `value`; NaN where it states none.
+        context: a pytree of arrays with a row for each reading, handed to the sensor.
+    """
+
+    time: Float[Any, " n"] = eqx.field(converter=as_floats)
+    value: Float[Any, "n *m"] = eqx.field(converter=as_floats)
+    sigma: Float[Any, "n *m"] | None = eqx.field(default=None, converter=optional_floats)
+    context: PyTree = None
+
+    def __check_init__(self) -> None:
+        _require_rows(self, value=self.value.shape[1:2], sigma=self.value.shape[1:2])
+
+
 class SensorLog(eqx.Module):
     """The readings of a sensor of your own.
 
@@ -128,7 +147,7 @@ class Recording:
     odometer: ScalarLog | None = None
     barometer: ScalarLog | None = None
     heading: ScalarLog | None = None
-    sensors: Mapping[str, SensorLog] = dataclasses.field(default_factory=dict)
+    sensors: Mapping[str, Readings | SensorLog] = dataclasses.field(default_factory=dict)
     reference: Trajectory | None = None
     warnings: tuple[str, ...] = ()
 
@@ -141,7 +160,7 @@ class Recording:
             checks.require_type(name, log, ScalarLog, f"a ScalarLog {hint}")
         checks.require_type("sensors", self.sensors, Mapping, "a dict of SensorLogs by name")
         for name, own in self.sensors.items():
-            checks.require_type(name, own, SensorLog, "a SensorLog")
+            checks.require_type(name, own, Readings | SensorLog, "Readings or a SensorLog")
 
     @property
     def scalars(self) -> dict[str, ScalarLog]:

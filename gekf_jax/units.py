@@ -14,7 +14,7 @@ STANDARD_GRAVITY = 9.80665
 
 
 class Unit(NamedTuple):
-    """A unit's size in SI, and its powers of length, time and angle."""
+    """A unit's size in SI, and its powers of length, time, angle and magnetic field."""
 
     factor: float
     dimension: tuple[float, ...]
@@ -22,20 +22,35 @@ class Unit(NamedTuple):
 
 _DEGREE = math.pi / 180
 _SIZES: dict[tuple[float, ...], dict[str, float]] = {
-    (0, 0, 0): {"1": 1, "%": 1e-2, "percent": 1e-2, "ppm": 1e-6},
-    (1, 0, 0): {"m": 1, "meter": 1, "metre": 1, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048}
+    (0, 0, 0, 0): {"1": 1, "%": 1e-2, "percent": 1e-2, "ppm": 1e-6},
+    (1, 0, 0, 0): {"m": 1, "meter": 1, "metre": 1, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048}
     | {"feet": 0.3048, "nmi": 1852},
-    (0, 1, 0): {"s": 1, "sec": 1, "second": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "usec": 1e-6}
+    (0, 1, 0, 0): {
+        "s": 1,
+        "sec": 1,
+        "second": 1,
+        "ms": 1e-3,
+        "msec": 1e-3,
+        "us": 1e-6,
+        "usec": 1e-6,
+    }
     | {"ns": 1e-9, "nsec": 1e-9, "min": 60, "h": 3600, "hr": 3600, "hour": 3600},
-    (0, -1, 0): {"hz": 1, "khz": 1e3},
-    (0, 0, 1): {"rad": 1, "radian": 1, "mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE}
+    (0, -1, 0, 0): {"hz": 1, "khz": 1e3},
+    (0, 0, 1, 0): {"rad": 1, "radian": 1, "mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE}
     | {"degree": _DEGREE, "mdeg": _DEGREE / 1e3, "arcmin": _DEGREE / 60, "arcsec": _DEGREE / 3600},
-    (0, -1, 1): {"dps": _DEGREE, "mdps": _DEGREE / 1e3, "dph": _DEGREE / 3600, "rpm": math.pi / 30}
+    (0, -1, 1, 0): {
+        "dps": _DEGREE,
+        "mdps": _DEGREE / 1e3,
+        "dph": _DEGREE / 3600,
+        "rpm": math.pi / 30,
+    }
     | {"degps": _DEGREE, "radps": 1},
-    (1, -1, 0): {"mps": 1, "kph": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
+    (1, -1, 0, 0): {"mps": 1, "kph": 1 / 3.6, "kmh": 1 / 3.6, "mph": 0.44704}
     | dict.fromkeys(("kn", "kt", "kts", "knot"), 1852 / 3600),
-    (1, -2, 0): {"g": STANDARD_GRAVITY, "mg": 1e-3 * STANDARD_GRAVITY, "mps2": 1}
+    (1, -2, 0, 0): {"g": STANDARD_GRAVITY, "mg": 1e-3 * STANDARD_GRAVITY, "mps2": 1}
     | {"ug": 1e-6 * STANDARD_GRAVITY, "gal": 1e-2, "mgal": 1e-5},
+    (0, 0, 0, 1): {"t": 1, "tesla": 1, "mt": 1e-3, "ut": 1e-6, "nt": 1e-9}
+    | {"gauss": 1e-4, "mgauss": 1e-7},
 }
 _UNITS = {name: Unit(size, kind) for kind, sizes in _SIZES.items() for name, size in sizes.items()}
 _SPELLINGS = str.maketrans({"μ": "u", "°": "deg", "−": "-", "·": "*", "⋅": "*", "×": "*"})
@@ -59,7 +74,7 @@ def parse_unit(text: str) -> Unit:
     )
     if not 0 < len(spelled) <= 60:
         raise unknown
-    factor, dimension, position = 1.0, (0.0, 0.0, 0.0), 0
+    factor, dimension, position = 1.0, (0.0, 0.0, 0.0, 0.0), 0
     while position < len(spelled):
         term = _TERM.match(spelled, position)
         if term is None:

@@ -112,10 +112,10 @@ class Projection(NamedTuple):
         return once(product(self.whitener, residual[:, None])[:, 0])
 
 
-def project(P: Covariance, columns: Sequence[int], H: Array, variance: Array) -> Projection:
+def project(P: Covariance, columns: Sequence[int], H: Array, R: Array) -> Projection:
     """H holds only `columns`; its other columns are zero."""
     H, seen = once(H), take(P, columns, 0)
-    S = once(product(product(H, take(seen, columns, 1)), H.T) + np.eye(len(H)) * variance)
+    S = once(product(product(H, take(seen, columns, 1)), H.T) + R)
     inverse_root, log_determinant = whitener(S)
     whitened_cross = once(product(once(product(inverse_root, H)), seen))
     return Projection(S, inverse_root, whitened_cross, log_determinant)

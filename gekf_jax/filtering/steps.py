@@ -1,7 +1,7 @@
 """The two steps of the filter, as pure functions."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -48,6 +48,12 @@ class Innovation(eqx.Module):
     dof: Float[Array, ""]
     log_likelihood: Float[Array, ""]
     correction: Float[Array, " n"]
+
+
+class FullCovariance(NamedTuple):
+    """A reading's R, in place of its sigma where the components' errors are correlated."""
+
+    matrix: Float[Array, "m m"]
 
 
 def predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
@@ -112,7 +118,11 @@ def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[Stat
 
 
 def innovate(
-    belief: Belief, sensor: Measurement, value: ArrayLike, sigma: ArrayLike, context: Any
+    belief: Belief,
+    sensor: Measurement,
+    value: ArrayLike,
+    sigma: ArrayLike | FullCovariance,
+    context: Any,
 ) -> tuple[Array, Array, gaussian.Projection]:
     """The first half of an update: the residual, which components are present, and S."""
     state, name = belief.state, type(sensor).__name__
@@ -128,6 +138,10 @@ def innovate(
         return sensor.residual(x, filled, context)
 
     residual = residual_at(state)
+    full = sigma.matrix if isinstance(sigma, FullCovariance) else None
+    if isinstance(sigma, FullCovariance):
+        checks.require_shape(f"The covariance of {name}", sigma.matrix, residual.shape * 2)
+        sigma = jnp.diagonal(sigma.matrix)
     checks.require_shape(f"The sigma of {name}", sigma, (), residual.shape)
     present = (known if known.shape == residual.shape else known.all()) & jnp.isfinite(sigma)
     present = jnp.broadcast_to(present, residual.shape)
@@ -135,8 +149,12 @@ def innovate(
         raise InputError(f"{name} reads no block of the state.")
     H = jnp.where(present[:, None], -jnp.hstack(list(jacobians.values())), 0.0)
     columns = state.indices(*(block.name for block in jacobians))
-    variance = jnp.where(present, sigma, 1.0) ** 2
-    projection = gaussian.project(belief.covariance, columns, H, variance)
+    identity = jnp.eye(len(residual))
+    if full is None:
+        R = identity * jnp.where(present, sigma, 1.0) ** 2
+    else:
+        R = jnp.where(present & present[:, None], full, identity)
+    projection = gaussian.project(belief.covariance, columns, H, R)
     return jnp.where(present, residual, 0.0), present, projection
 
 
