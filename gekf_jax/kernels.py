@@ -39,18 +39,20 @@ def _batched_product(arrays: tuple, axes: tuple) -> tuple[Array, int]:
 _product = Primitive("small_product")
 _product.def_impl(jnp.matmul)
 _product.def_abstract_eval(lambda a, b: a.update(shape=(*a.shape[:-1], b.shape[-1])))
-mlir.register_lowering(_product, mlir.lower_fun(lambda a, b: _unrolled(once(a), once(b)), False))
+mlir.register_lowering(
+    _product, mlir.lower_fun(lambda a, b: _unrolled(barrier(a), barrier(b)), False)
+)
 batching.primitive_batchers[_product] = _batched_product
 ad.defbilinear(
     _product,
-    lambda cotangent, _, b: product(cotangent, once(b.mT)),
+    lambda cotangent, _, b: product(cotangent, barrier(b.mT)),
     lambda cotangent, a, _: product(a.mT, cotangent),
 )
 
 
-def once(array: Array) -> Array:
-    """The same array, computed once. XLA would otherwise redo it for each use of each entry."""
-    return _fence.bind(array) if isinstance(array, jax.core.Tracer) else array
+def barrier(array: Array) -> Array:
+    """A fusion barrier. XLA would otherwise compute `array` again for each use of each entry."""
+    return _barrier.bind(array) if isinstance(array, jax.core.Tracer) else array
 
 
 def _ask_for_the_usual_layout(array: Array) -> Array:
@@ -59,19 +61,19 @@ def _ask_for_the_usual_layout(array: Array) -> Array:
 
 # On the CPU, fusions stop at a layout constraint. It is applied only when the program is lowered:
 # under an eager vmap it would make arrays of an unusual layout, which JAX then misreads.
-_fence = Primitive("fusion_fence")
-_fence.def_impl(lambda array: array)
-_fence.def_abstract_eval(lambda array: array)
-mlir.register_lowering(_fence, lambda context, array: [array])
-mlir.register_lowering(_fence, mlir.lower_fun(_ask_for_the_usual_layout, False), platform="cpu")
-batching.defvectorized(_fence)
-ad.deflinear2(_fence, lambda cotangent, _: [once(cotangent)])
+_barrier = Primitive("fusion_barrier")
+_barrier.def_impl(lambda array: array)
+_barrier.def_abstract_eval(lambda array: array)
+mlir.register_lowering(_barrier, lambda context, array: [array])
+mlir.register_lowering(_barrier, mlir.lower_fun(_ask_for_the_usual_layout, False), platform="cpu")
+batching.defvectorized(_barrier)
+ad.deflinear2(_barrier, lambda cotangent, _: [barrier(cotangent)])
 
 
 @jax.custom_jvp
 def sincos(angle: ArrayLike) -> tuple[Array, Array]:
     """The sine and cosine, which XLA takes to be cheap and would recompute for every use."""
-    return once(jnp.sin(angle)), once(jnp.cos(angle))
+    return barrier(jnp.sin(angle)), barrier(jnp.cos(angle))
 
 
 @sincos.defjvp
@@ -99,3 +101,6 @@ def put(matrix: Array, rows: Sequence[int], columns: Sequence[int], values: Arra
             part = part[: i.stop - i.start, : j.stop - j.start]
             matrix = jax.lax.dynamic_update_slice(matrix, part, (i.start, j.start))
     return matrix
+
+
+once = barrier

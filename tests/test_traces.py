@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from gekf_jax import State
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 from gekf_jax.traces import keeping_traces, kept
 
 
@@ -13,7 +13,7 @@ def doubled(tmp_path):
 
     def double(state):
         call.traces += 1
-        return {"twice": jax.tree.map(lambda value: once(2 * value), state)}
+        return {"twice": jax.tree.map(lambda value: barrier(2 * value), state)}
 
     def call(name="x", size=2):
         state = State().with_block(name, np.arange(size))

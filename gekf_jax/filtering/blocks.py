@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.vectors import cross, dot, pack, unpack
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 
 Axes = Literal["body", "reference", "frameless"]
 
@@ -66,7 +66,7 @@ class Attitude(Kind):
         above = 135135 - x2 * (17325 - x2 * (378 - x2))
         below = 135135 - x2 * (62370 - x2 * (3150 - x2 * 28))
         turn = pack(*unpack(change * above / 2), below)
-        return quaternion.normalize(once(quaternion.multiply(turn, value)))
+        return quaternion.normalize(barrier(quaternion.multiply(turn, value)))
 
     def error_rate(self, estimate: Array, estimate_rate: Array, rate: Array, error: Array) -> Array:
         return rate - cross(estimate_rate, error)

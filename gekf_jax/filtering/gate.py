@@ -56,17 +56,17 @@ class GateMemory(NamedTuple):
 class GatedInnovation(Innovation):
     """An innovation whose `log_likelihood` has a Gaussian core and, past the gate, a power tail.
 
-    An outlier so costs a bounded amount of slope, but always more than a reading that passes.
+    An outlier has a bounded gradient, but always costs more than a reading that passes.
 
     Attributes:
         gate_weight: 1 inside the gate, down to 0 for a rejected reading.
         recovered: whether the gate timed out here and gave way.
-        released: the variance that was then added to each error, shape (n,).
+        inflation: the variance that was then added to each error, shape (n,).
     """
 
     gate_weight: Float[Array, ""]
     recovered: Bool[Array, ""]
-    released: Float[Array, " n"]
+    inflation: Float[Array, " n"]
 
 
 class GatedAid(Aid):
@@ -126,13 +126,13 @@ class GatedAid(Aid):
         memory, recovered = self._remember(memory, time, residual, nis, dof, weight)
         scatter = jnp.sum(np.eye(len(residual)) * present * seen.covariance)
         sizes = _jump_variances(memory, time, residual, scatter)
-        released = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
+        inflation = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
         if self.jumps:
-            belief = Belief(belief.state, belief.covariance + np.eye(len(released)) * released)
+            belief = Belief(belief.state, belief.covariance + np.eye(len(inflation)) * inflation)
         cost = jnp.minimum(nis, limit) + limit * jnp.log(jnp.maximum(nis, limit) / limit)
         likelihood = -(cost + seen.log_determinant + dof * math.log(2 * math.pi)) / 2
         common = (residual, seen.covariance, nis, dof, likelihood, plain.correction)
-        return belief, memory, GatedInnovation(*common, weight, recovered, released)
+        return belief, memory, GatedInnovation(*common, weight, recovered, inflation)
 
     def _remember(
         self, old: GateMemory, time: Array, residual: Array, nis: Array, dof: Array, weight: Array

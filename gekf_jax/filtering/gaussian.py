@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gekf_jax.kernels import once, product, put, take
+from gekf_jax.kernels import barrier, product, put, take
 
 Covariance = Float[Array, "n n"]
 
 
-class Drift(eqx.Module):
+class LinearizedDynamics(eqx.Module):
     """The mean of F over `dt` seconds, and the variance that each noise gathers in that time.
 
     F has rows only for the errors that move. White input noise acts as its mean over the time
@@ -32,32 +32,32 @@ class Drift(eqx.Module):
     noise_columns: tuple[int, ...] = eqx.field(static=True)
     walk_rows: tuple[int, ...] = eqx.field(static=True)
 
-    def then(self, later: "Drift") -> "Drift":
-        """This drift and the one that follows it, as one."""
+    def then(self, later: "LinearizedDynamics") -> "LinearizedDynamics":
+        """This interval and the one that follows it, as one."""
         total = jax.tree.map(jnp.add, self, later)
         share = later.dt / jnp.where(total.dt == 0, 1.0, total.dt)
-        return dataclasses.replace(total, F=self.F + share * (once(later.F) - self.F))
+        return dataclasses.replace(total, F=self.F + share * (barrier(later.F) - self.F))
 
     def transition(self, halvings: int = 0) -> "Transition":
         """exp(F dt) to second order, in 2^`halvings` equal parts."""
-        F, dt = once(self.F), self.dt / 2**halvings
+        F, dt = barrier(self.F), self.dt / 2**halvings
         change = product(dt * (np.eye(len(F)) + dt / 2 * take(F, self.rows, 1)), F)
         for _ in range(halvings):
-            change = once(change)
-            change = 2 * change + once(product(take(change, self.rows, 1), change))
-        return Transition(once(change + np.eye(F.shape[1])[list(self.rows)]), self)
+            change = barrier(change)
+            change = 2 * change + barrier(product(take(change, self.rows, 1), change))
+        return Transition(barrier(change + np.eye(F.shape[1])[list(self.rows)]), self)
 
 
 class Transition(NamedTuple):
-    """The rows of Φ that differ from the identity's, and the drift that they come from."""
+    """The rows of Φ that differ from the identity's, and the dynamics that they come from."""
 
     matrix: Float[Array, "k columns"]
-    drift: Drift
+    linearized: LinearizedDynamics
 
     def dense(self) -> Float[Array, "n n"]:
         """Φ in full."""
-        n = self.drift.size
-        return put(jnp.eye(n), self.drift.rows, range(n), self.matrix[:, :n])
+        n = self.linearized.size
+        return put(jnp.eye(n), self.linearized.rows, range(n), self.matrix[:, :n])
 
 
 def propagate(P: Covariance, transition: Transition) -> Covariance:
@@ -68,12 +68,12 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
     Phi, step = transition
     n, rows, columns = step.size, step.rows, Phi.shape[1]
     still = [i for i in range(n) if i not in rows]
-    P = once(_add_variance(P, step.walk_rows, step.walk_variance / 2))
-    top = once(product(Phi[:, :n], P))
+    P = barrier(_add_variance(P, step.walk_rows, step.walk_variance / 2))
+    top = barrier(product(Phi[:, :n], P))
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
-    weights = once(mean_variance @ np.eye(columns)[list(step.noise_columns)])
+    weights = barrier(mean_variance @ np.eye(columns)[list(step.noise_columns)])
     noisy = jnp.pad(top, ((0, 0), (0, columns - n))) + Phi * weights
-    corner = once(product(Phi, noisy.T))
+    corner = barrier(product(Phi, noisy.T))
     side = take(top, still, 1)
     P = put(put(P, rows, still, side), still, rows, side.T)
     P = put(P, rows, rows, (corner + corner.T) / 2)
@@ -96,7 +96,7 @@ def whitener(S: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, 
             for j in range(k + 1, i + 1):
                 left[i][j] = left[i][j] - ratio * left[j][k]
     pivots = jnp.stack([left[k][k] for k in range(m)])
-    return once(jnp.stack(right) / jnp.sqrt(pivots)[:, None]), jnp.log(pivots).sum()
+    return barrier(jnp.stack(right) / jnp.sqrt(pivots)[:, None]), jnp.log(pivots).sum()
 
 
 class Projection(NamedTuple):
@@ -109,15 +109,15 @@ class Projection(NamedTuple):
 
     def whiten(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """The residual as independent components of unit variance. Their squares sum to the NIS."""
-        return once(product(self.whitener, residual[:, None])[:, 0])
+        return barrier(product(self.whitener, residual[:, None])[:, 0])
 
 
 def project(P: Covariance, columns: Sequence[int], H: Array, R: Array) -> Projection:
     """H holds only `columns`; its other columns are zero."""
-    H, seen = once(H), take(P, columns, 0)
-    S = once(product(product(H, take(seen, columns, 1)), H.T) + R)
+    H, seen = barrier(H), take(P, columns, 0)
+    S = barrier(product(product(H, take(seen, columns, 1)), H.T) + R)
     inverse_root, log_determinant = whitener(S)
-    whitened_cross = once(product(once(product(inverse_root, H)), seen))
+    whitened_cross = barrier(product(barrier(product(inverse_root, H)), seen))
     return Projection(S, inverse_root, whitened_cross, log_determinant)
 
 
@@ -128,13 +128,13 @@ def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[A
     form (Eq. 33) at the optimal gain.
     """
     W = projection.whitened_cross
-    return once(product(projection.whiten(residual)[None], W)[0]), P - product(W.T, W)
+    return barrier(product(projection.whiten(residual)[None], W)[0]), P - product(W.T, W)
 
 
 def reset_leading(P: Covariance, M: Float[Array, "k k"]) -> Covariance:
     """M P Mᵀ, where M is the identity beyond its leading k rows and columns."""
-    k, M, P = len(M), once(M), once(P)
-    top = once(product(M, P[:k]))
+    k, M, P = len(M), barrier(M), barrier(P)
+    top = barrier(product(M, P[:k]))
     lead, rest = range(k), range(k, len(P))
     P = put(put(P, lead, rest, top[:, k:]), rest, lead, top[:, k:].T)
     return put(P, lead, lead, product(top[:, :k], M.T))

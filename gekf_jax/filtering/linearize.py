@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from gekf_jax.filtering.blocks import Block, Kind
 from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import State
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 
 
 class Jacobians(NamedTuple):
@@ -47,7 +47,7 @@ def _block_jacobian(function: Callable[[State, Array], Array], state: State, blo
         nudged = _nudge(block.kind, state[block.name], error)
         return function(state.replace(**{block.name: nudged}), error)
 
-    return once(jax.jacfwd(of_error)(jnp.zeros(block.size)))
+    return barrier(jax.jacfwd(of_error)(jnp.zeros(block.size)))
 
 
 def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
@@ -67,7 +67,7 @@ def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
             )
             for block in moving
         ]
-        return jnp.concatenate([jnp.zeros(0), *map(once, parts)])
+        return jnp.concatenate([jnp.zeros(0), *map(barrier, parts)])
 
     def state_columns(block: Block) -> Array:
         return _block_jacobian(lambda x, e: error_rates(x, inputs, {block.name: e}), state, block)

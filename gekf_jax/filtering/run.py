@@ -176,16 +176,16 @@ def _deferring_step(
     filter: Filter,
     aids: dict[str, Aid],
     progress: Result,
-    pending: gaussian.Drift,
+    pending: gaussian.LinearizedDynamics,
     flags: tuple[Array, Array],
     dt: Array,
     inputs: Any,
     readings: dict[str, Reading],
-) -> tuple[tuple[Result, gaussian.Drift], dict[str, Innovation]]:
-    """Like `step`, but the covariance lags by the `pending` drift until it must catch up."""
+) -> tuple[tuple[Result, gaussian.LinearizedDynamics], dict[str, Innovation]]:
+    """Like `step`, but the covariance lags by the `pending` interval until it must catch up."""
     caught_up, catch_up = flags
-    state, drift = move(filter, progress.belief.state, inputs, dt)
-    pending = jax.tree.map(lambda old: jnp.where(caught_up, 0.0, old), pending).then(drift)
+    state, linearized = move(filter, progress.belief.state, inputs, dt)
+    pending = jax.tree.map(lambda old: jnp.where(caught_up, 0.0, old), pending).then(linearized)
 
     @jax.jit  # traced once, for this branch and for the shapes of the other
     def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:

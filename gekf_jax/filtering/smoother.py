@@ -14,13 +14,13 @@ from gekf_jax.filtering.run import Result, Save, run, save_estimate
 from gekf_jax.filtering.schedule import Schedule
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter, Innovation, transition
-from gekf_jax.kernels import once, product
+from gekf_jax.kernels import barrier, product
 
 # An error that others explain up to this fraction of its variance is no error of its own.
 _ROUNDING = 1e-13
 
 
-class Hindsight(NamedTuple):
+class Smoothing(NamedTuple):
     """What later readings add to a filtered belief: to its physical errors, and its covariance."""
 
     error: Float[Any, " n"]
@@ -28,7 +28,7 @@ class Hindsight(NamedTuple):
 
 
 def save_everything(belief: Belief, innovations: dict[str, Innovation]) -> PyTree:
-    """What a run must save for `look_back`."""
+    """What a run must save for `backward_pass`."""
     return belief, innovations
 
 
@@ -37,52 +37,52 @@ def smooth(
 ) -> Result:
     """As `run`, but `save` sees each belief as all the readings, before and after, make it.
 
-    It holds a covariance for every step. `look_back` smooths a long log in pieces.
+    It holds a covariance for every step. `backward_pass` smooths a long log in pieces.
     """
     result = run(filter, start, schedule, save=save_everything)
-    nothing = Hindsight(jnp.zeros(start.state.error_size), jnp.zeros_like(start.covariance))
-    saved, _ = look_back(filter, start, schedule, result, nothing, save)
+    nothing = Smoothing(jnp.zeros(start.state.error_size), jnp.zeros_like(start.covariance))
+    saved, _ = backward_pass(filter, start, schedule, result, nothing, save)
     return dataclasses.replace(result, saved=saved)
 
 
-def look_back(
+def backward_pass(
     filter: Filter,
     start: Belief,
     schedule: Schedule,
     result: Result,
-    hindsight: Hindsight,
+    smoothing: Smoothing,
     save: Save = save_estimate,
-) -> tuple[PyTree, Hindsight]:
-    """The backward pass over a run from `start` that used `save_everything`.
+) -> tuple[PyTree, Smoothing]:
+    """The RTS backward pass over a run from `start` that used `save_everything`.
 
-    `hindsight` is that on the run's last belief: zero, or what the piece after it returned.
-    Returns what `save` keeps of the smoothed beliefs, and the hindsight on `start`.
+    `smoothing` is that of the run's last belief: zero, or what the piece after it returned.
+    Returns what `save` keeps of the smoothed beliefs, and the smoothing of `start`.
     """
     beliefs, innovations = result.saved
     _, inputs, readings = schedule.rows()
     due = {name: reading.due for name, reading in readings.items()}
 
-    def step_back(carry: tuple[Hindsight, Belief], row: tuple) -> tuple[tuple, PyTree]:
+    def step_back(carry: tuple[Smoothing, Belief], row: tuple) -> tuple[tuple, PyTree]:
         (later, filtered), (index, dt, inputs, innovations, due) = carry, row
         earlier = jax.tree.map(
             lambda rows, head: jnp.where(index > 0, rows[index - 1], head), beliefs, start
         )
-        saved = save(_with_hindsight(filter, filtered, later), innovations)
+        saved = save(_smoothed(filter, filtered, later), innovations)
         state, errors = transition(filter, earlier.state, inputs, dt)
         predicted = gaussian.propagate(earlier.covariance, errors)
         later, predicted = _undo_updates(
             filter, state, predicted, filtered, later, innovations, due
         )
-        gain = once(_solve(predicted, product(errors.dense(), earlier.covariance)).T)
-        covariance = product(once(product(gain, later.covariance)), once(gain.T))
-        return (Hindsight(jnp.sum(gain * later.error, axis=1), covariance), earlier), saved
+        gain = barrier(_solve(predicted, product(errors.dense(), earlier.covariance)).T)
+        covariance = product(barrier(product(gain, later.covariance)), barrier(gain.T))
+        return (Smoothing(jnp.sum(gain * later.error, axis=1), covariance), earlier), saved
 
     rows = (jnp.arange(len(schedule.dt)), schedule.dt, inputs, innovations, due)
-    (hindsight, _), saved = jax.lax.scan(step_back, (hindsight, result.belief), rows, reverse=True)
-    return saved, hindsight
+    (smoothing, _), saved = jax.lax.scan(step_back, (smoothing, result.belief), rows, reverse=True)
+    return saved, smoothing
 
 
-def _with_hindsight(filter: Filter, filtered: Belief, later: Hindsight) -> Belief:
+def _smoothed(filter: Filter, filtered: Belief, later: Smoothing) -> Belief:
     state, reset = filter.error.correct(filtered.state, later.error)
     covariance = filtered.covariance + later.covariance
     if reset is not None:
@@ -95,11 +95,11 @@ def _undo_updates(
     state: State,
     predicted: Array,
     filtered: Belief,
-    later: Hindsight,
+    later: Smoothing,
     innovations: dict[str, Innovation],
     due: dict[str, Array | None],
-) -> tuple[Hindsight, Array]:
-    """The hindsight on a step's prediction, and the predicted covariance that it refers to.
+) -> tuple[Smoothing, Array]:
+    """The smoothing of a step's prediction, and the predicted covariance that it refers to.
 
     Each update turned the errors e into M (e - c), for its correction c and its reset M.
     """
@@ -107,7 +107,7 @@ def _undo_updates(
         return later, predicted
     ordered = [innovations[name] for name in sorted(innovations)]
 
-    def undo() -> tuple[Hindsight, Array]:
+    def undo() -> tuple[Smoothing, Array]:
         def replay(state: State, correction: Array) -> tuple[State, Array | None]:
             return filter.error.correct(state, correction)
 
@@ -124,10 +124,10 @@ def _undo_updates(
         _, resets = jax.lax.scan(replay, state, corrections)
         smoothed = (later.error, filtered.covariance + later.covariance)
         (error, covariance), _ = jax.lax.scan(invert, smoothed, (corrections, resets), reverse=True)
-        # Variance that a gate released is process noise: no jump is carried back through it.
-        released = [new.released for new in ordered if isinstance(new, GatedInnovation)]
-        widened = predicted + np.eye(len(error)) * sum(released)
-        return Hindsight(error, covariance - widened), widened
+        # A gate's covariance inflation is process noise: no jump is carried back through it.
+        inflation = [new.inflation for new in ordered if isinstance(new, GatedInnovation)]
+        widened = predicted + np.eye(len(error)) * sum(inflation)
+        return Smoothing(error, covariance - widened), widened
 
     if any(flag is None for flag in due.values()):
         return undo()
@@ -143,7 +143,12 @@ def _solve(matrix: Array, right: Array) -> Array:
 
     def eliminate(k: Array, both: Array) -> Array:
         sound = jnp.abs(both[k, k]) > _ROUNDING * jnp.abs(matrix[k, k])
-        row = once(jnp.where(sound, both[k] / jnp.where(sound, both[k, k], 1.0), 0.0))
-        return jnp.where(np.arange(size)[:, None] == k, row, both - once(both[:, k])[:, None] * row)
+        row = barrier(jnp.where(sound, both[k] / jnp.where(sound, both[k, k], 1.0), 0.0))
+        return jnp.where(
+            np.arange(size)[:, None] == k, row, both - barrier(both[:, k])[:, None] * row
+        )
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
+
+
+Hindsight, look_back = Smoothing, backward_pass

@@ -85,12 +85,14 @@ def transition(
     filter: Filter, state: State, inputs: Any, dt: ArrayLike
 ) -> tuple[State, gaussian.Transition]:
     """The estimate after a step, and the step that its physical errors take."""
-    state, drift = move(filter, state, inputs, dt)
-    return state, drift.transition()
+    state, linearized = move(filter, state, inputs, dt)
+    return state, linearized.transition()
 
 
-def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[State, gaussian.Drift]:
-    """The estimate after a midpoint step, and the drift of its errors, taken at that midpoint."""
+def move(
+    filter: Filter, state: State, inputs: Any, dt: ArrayLike
+) -> tuple[State, gaussian.LinearizedDynamics]:
+    """The estimate after a midpoint step, and its error dynamics, linearised at that midpoint."""
     dynamics, dt = filter.dynamics, jnp.asarray(dt, float)
     noise = dynamics.input_noise(inputs)
     midpoint = state.advance(dynamics.rates(state, inputs), dt / 2)
@@ -105,7 +107,7 @@ def move(filter: Filter, state: State, inputs: Any, dt: ArrayLike) -> tuple[Stat
         F = jnp.hstack([F, G])
     walks = dynamics.random_walks()
     rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
-    return state.advance(rates, dt), gaussian.Drift(
+    return state.advance(rates, dt), gaussian.LinearizedDynamics(
         F=F,
         noise_variance=dt * jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, densities)]) ** 2,
         walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
@@ -138,10 +140,11 @@ def innovate(
         return sensor.residual(x, filled, context)
 
     residual = residual_at(state)
-    full = sigma.matrix if isinstance(sigma, FullCovariance) else None
+    full = None
     if isinstance(sigma, FullCovariance):
-        checks.require_shape(f"The covariance of {name}", sigma.matrix, residual.shape * 2)
-        sigma = jnp.diagonal(sigma.matrix)
+        full = sigma.matrix
+        checks.require_shape(f"The covariance of {name}", full, residual.shape * 2)
+    sigma = jnp.asarray(sigma if full is None else jnp.diagonal(full))
     checks.require_shape(f"The sigma of {name}", sigma, (), residual.shape)
     present = (known if known.shape == residual.shape else known.all()) & jnp.isfinite(sigma)
     present = jnp.broadcast_to(present, residual.shape)

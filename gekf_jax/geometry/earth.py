@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import from_euler
 from gekf_jax.geometry.vectors import Vector, dot, pack, unpack
-from gekf_jax.kernels import once, sincos
+from gekf_jax.kernels import barrier, sincos
 
 SEMI_MAJOR_AXIS = 6378137.0
 FLATTENING = 1 / 298.257223563
@@ -59,7 +59,7 @@ def vertical(position: ArrayLike) -> tuple[Vector, Array]:
     scale = 1 / jnp.sqrt(stretch**2 * axial2 + rise**2)
     sine = rise * scale
     height = stretch * scale * axial2 + sine * z - a * jnp.sqrt(1 - e2 * sine**2)
-    return once(pack(stretch * scale * x, stretch * scale * y, sine)), height
+    return barrier(pack(stretch * scale * x, stretch * scale * y, sine)), height
 
 
 @vertical.defjvp

@@ -20,7 +20,7 @@ from gekf_jax.geometry.vectors import Vector, cross, dot
 from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics, StrapdownDynamics
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import EcefState
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 from gekf_jax.units import STANDARD_GRAVITY
 
 # Below about this speed (m/s), an estimated acceleration is taken for noise.
@@ -78,7 +78,7 @@ class _Constrained(ErrorDefinition):
         M = M if reset is None else M + jnp.pad(reset, (0, len(M) - size))
         vertical, slow = _vertical(estimate), jnp.maximum(*map(_slowness, (estimate, corrected)))
         before, after = (
-            once(quaternion.to_body(x.attitude, vertical)) for x in (estimate, corrected)
+            barrier(quaternion.to_body(x.attitude, vertical)) for x in (estimate, corrected)
         )
         # While slow, a tilt error turns no more than the vertical does, so it stays with its bias.
         least_turn = np.eye(3) + after[:, None] * before - before[:, None] * after
@@ -88,7 +88,7 @@ class _Constrained(ErrorDefinition):
         # Against a tilted vertical, the bias that hides a tilt has a vertical part.
         hiding = slow * STANDARD_GRAVITY * before[:, None] * cross(after, before)
         columns = columns + jnp.pad(hiding, ((_RESET_SIZE - 3, len(M) - _RESET_SIZE), (0, 0)))
-        heading = once(jnp.concatenate([after, jnp.zeros(3), swung, jnp.zeros(len(M) - 9)]))
+        heading = barrier(jnp.concatenate([after, jnp.zeros(3), swung, jnp.zeros(len(M) - 9)]))
         columns = columns + (heading - dot(columns, before))[:, None] * before
         return corrected, jnp.hstack([columns, M[:, 3:]])
 
@@ -96,11 +96,11 @@ class _Constrained(ErrorDefinition):
 def _vertical(state: State) -> Vector:
     """Up, in the filter's axes."""
     is_ecef = isinstance(state, EcefState)
-    return once(earth.vertical(state.position)[0]) if is_ecef else jnp.array([0.0, 0.0, -1.0])
+    return barrier(earth.vertical(state.position)[0]) if is_ecef else jnp.array([0.0, 0.0, -1.0])
 
 
 def _slowness(state: State) -> Array:
-    return once(jnp.exp(-dot(state.velocity, state.velocity) / _SLOW**2))
+    return barrier(jnp.exp(-dot(state.velocity, state.velocity) / _SLOW**2))
 
 
 def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobians:
@@ -112,7 +112,7 @@ def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobi
     accel = inputs.accel - _slowness(state) * quaternion.to_body(state.attitude, rates["velocity"])
     gyro = inputs.gyro - inputs.still * dot(rates["attitude"], vertical) * vertical
     return autodiff(
-        dynamics, state, dataclasses.replace(inputs, gyro=once(gyro), accel=once(accel))
+        dynamics, state, dataclasses.replace(inputs, gyro=barrier(gyro), accel=barrier(accel))
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 
 
 def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -22,7 +22,7 @@ def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Ar
     # Not LAPACK: two batched calls at once can wait on each other's threads for ever in XLA.
     def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         matrix, rest = carry
-        row = once(matrix[k] / jnp.sqrt(matrix[k, k]))
+        row = barrier(matrix[k] / jnp.sqrt(matrix[k, k]))
         whitened = rest[k] / row[k]
         return (matrix - row[:, None] * row, rest - whitened * row), whitened
 

@@ -19,7 +19,7 @@ from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
 from gekf_jax.ins.presets import InertialFilter, prior
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 from gekf_jax.simulation import ImuErrors, Scenario
 from gekf_jax.simulation.sensors import draw_imu_errors, measure_imu, measure_position
 from gekf_jax.specs import ImuSpec, StartSpec
@@ -87,7 +87,7 @@ def _normals(key: PRNGKeyArray, window: Window, *shapes: tuple[int, ...]) -> lis
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     # Single precision draws cost a third as much, and lose only the tails beyond 5.4σ.
     flat = jax.random.normal(jax.random.fold_in(key, window.first_sample), (ends[-1],), jnp.float32)
-    parts = jnp.split(once(flat.astype(float)), ends[:-1])
+    parts = jnp.split(barrier(flat.astype(float)), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, begin, run
-from gekf_jax.filtering.smoother import Hindsight, look_back, save_everything
+from gekf_jax.filtering.smoother import Smoothing, backward_pass, save_everything
 from gekf_jax.filtering.state import Belief
 from gekf_jax.navigation.description import describe
 from gekf_jax.navigation.layout import PreparedLog
@@ -69,11 +69,11 @@ class Run:
         if self._result is None or int(self._result.status) != 0:
             return
         size = self._result.belief.state.error_size
-        hindsight = Hindsight(np.zeros(size), np.zeros((size, size)))
+        smoothing = Smoothing(np.zeros(size), np.zeros((size, size)))
         for (at, end), checkpoint in reversed(checkpoints.items()):
             steps = log.steps(at, end, size=CHUNK, fresh=at == first)
             result = _filter(self._model, steps, checkpoint)
-            beliefs, hindsight = _look_back(self._model, steps, checkpoint, result, hindsight)
+            beliefs, smoothing = _backward_pass(self._model, steps, checkpoint, result, smoothing)
             yield Chunk(at, end, *self._describe(beliefs), result, smoothed=True)
 
     def _describe(self, beliefs: Belief) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -114,8 +114,8 @@ def _filter(model: tuple, steps: Steps, last: Result) -> Result:
 
 
 @eqx.filter_jit
-def _look_back(
-    model: tuple, steps: Steps, last: Result, result: Result, later: Hindsight
-) -> tuple[Belief, Hindsight]:
+def _backward_pass(
+    model: tuple, steps: Steps, last: Result, result: Result, later: Smoothing
+) -> tuple[Belief, Smoothing]:
     filter, _, schedule = _assemble(model, steps)
-    return look_back(filter, last.belief, schedule, result, later, lambda belief, _: belief)
+    return backward_pass(filter, last.belief, schedule, result, later, lambda belief, _: belief)

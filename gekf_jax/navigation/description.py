@@ -11,7 +11,7 @@ from gekf_jax.geometry.conversions import to_euler
 from gekf_jax.geometry.vectors import dot, pack, unpack
 from gekf_jax.ins.aids import NoSlip
 from gekf_jax.ins.state import NavState
-from gekf_jax.kernels import once
+from gekf_jax.kernels import barrier
 from gekf_jax.navigation.model import Alignment
 
 
@@ -20,10 +20,12 @@ def describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[
     """The estimates and their 1σ by name, with a row for each belief."""
     state, P = beliefs.state, beliefs.covariance
     assert isinstance(state, NavState)
-    attitude = once(state.attitude_ned)
+    attitude = barrier(state.attitude_ned)
     # Row i holds north, east or down in the filter's axes.
-    ned = once(jnp.stack([state.to_ned_axes(0 * state.velocity + e) for e in np.eye(3)], axis=-1))
-    roll, pitch, _ = unpack(once(to_euler(attitude)))
+    ned = barrier(
+        jnp.stack([state.to_ned_axes(0 * state.velocity + e) for e in np.eye(3)], axis=-1)
+    )
+    roll, pitch, _ = unpack(barrier(to_euler(attitude)))
     sine, cosine, secant = jnp.sin(roll), jnp.cos(roll), 1 / jnp.maximum(jnp.cos(pitch), 1e-9)
     tangent = jnp.sin(pitch) * secant
     euler = [
@@ -34,7 +36,7 @@ def describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[
 
     def variance_along(rows: Array, name: str) -> Array:
         errors = state.block(name).errors
-        return dot(dot(once(rows)[..., None, :], P[:, None, errors, errors]), rows)
+        return dot(dot(barrier(rows)[..., None, :], P[:, None, errors, errors]), rows)
 
     down = quaternion.to_body(attitude, np.array([0.0, 0.0, 1.0]))
     variances = state.split(jnp.diagonal(P, axis1=1, axis2=2)) | {
@@ -47,7 +49,7 @@ def describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[
     velocity = dot(ned, state.velocity[:, None])
     values |= {"attitude": attitude, "position": state.geodetic, "velocity": velocity}
     if "mounting" in values:
-        angles = to_euler(once(NoSlip(start.mounting).mounting(state.mounting)))[:, 1:]
+        angles = to_euler(barrier(NoSlip(start.mounting).mounting(state.mounting)))[:, 1:]
         values["mounting"] = jnp.where(start.mounted, angles, jnp.nan)
         variances["mounting"] = jnp.where(start.mounted, variances["mounting"], jnp.nan)
     return values, {name: jnp.sqrt(jnp.maximum(v, 0.0)) for name, v in variances.items()}

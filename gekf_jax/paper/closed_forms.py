@@ -16,7 +16,7 @@ from gekf_jax.geometry.quaternion import Quaternion, omega, psi, to_matrix, xi
 from gekf_jax.geometry.vectors import Vector, skew
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import IMU_BLOCKS
-from gekf_jax.kernels import once, product
+from gekf_jax.kernels import barrier, product
 from gekf_jax.paper.closed_forms_frames import Terms, terms
 
 ErrorMap = Float[Array, "n+1 n"]
@@ -96,7 +96,7 @@ def error_map_rate(gravity: str | Gravity, state: State, imu: ImuSample) -> Erro
 
 def solve_by_substitution(C: ErrorMap, B: Array) -> Array:
     """(CᵀC)⁻¹ Cᵀ B without CᵀC: C is block triangular, and 2Ξᵀ undoes its corner ½Ξ."""
-    attitude = once(4 * product(C[:4, :3].T, B[:4]))
+    attitude = barrier(4 * product(C[:4, :3].T, B[:4]))
     return jnp.vstack([attitude, B[4:] - product(C[4:, :3], attitude)])
 
 
@@ -119,10 +119,10 @@ def gekf_matrices_by(
     solve: Solve, gravity: str | Gravity, state: State, imu: ImuSample
 ) -> tuple[Array, Array]:
     (F_a, G_a), C = value_matrices(gravity, state, imu), error_map(state)
-    F_a, G_a, C = once(F_a), once(G_a), once(C)
+    F_a, G_a, C = barrier(F_a), barrier(G_a), barrier(C)
     # Beyond its first three columns, C only picks columns of F_a.
     F_a_C = jnp.hstack([product(F_a, C[:, :3]), F_a[:, 4:]])
-    return solve(C, once(F_a_C - error_map_rate(gravity, state, imu))), solve(C, G_a)
+    return solve(C, barrier(F_a_C - error_map_rate(gravity, state, imu))), solve(C, G_a)
 
 
 def reset_map(

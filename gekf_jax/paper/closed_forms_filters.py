@@ -16,7 +16,7 @@ from gekf_jax.geometry.gravity import Gravity
 from gekf_jax.geometry.vectors import pack, skew
 from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics
 from gekf_jax.ins.state import NedState
-from gekf_jax.kernels import once, product
+from gekf_jax.kernels import barrier, product
 from gekf_jax.paper import closed_forms
 from gekf_jax.paper.closed_forms_frames import radii_partials, terms
 
@@ -38,7 +38,9 @@ def gekf_linearization(dynamics: Dynamics, state: State, inputs: ImuSample) -> J
     body_acceleration = t.force + t.A @ t.frame.free_fall - skew(t.turn) @ body_velocity
     # From the velocity in body axes, not from Ċ, so that a slip in Ċ would not cancel.
     coupling_rate = -t.A.T @ (skew(t.turn) @ skew(body_velocity) + skew(body_acceleration))
-    F = once(F_g[:9] + product(coupling[:9], F_g[:3]) + jnp.pad(coupling_rate, ((6, 0), (0, 18))))
+    F = barrier(
+        F_g[:9] + product(coupling[:9], F_g[:3]) + jnp.pad(coupling_rate, ((6, 0), (0, 18)))
+    )
     F -= jnp.pad(product(F, coupling), ((0, 0), (0, 18)))
     return _in_metres(state, F, G_g[:9] + product(coupling[:9], G_g[:3]))
 

@@ -19,7 +19,7 @@ def test_product_is_a_matrix_product_under_every_transformation(inner):
     mixed = jax.jit(jax.vmap(kernels.product, (None, 2)))
     np.testing.assert_allclose(mixed(a[0], np.moveaxis(b, 0, 2)), a[0] @ b)
     check_grads(mixed, (a[0], np.moveaxis(b, 0, 2)), order=1)
-    check_grads(lambda a, b: kernels.once(kernels.product(a, b)), (a[0], b[0]), order=2)
+    check_grads(lambda a, b: kernels.barrier(kernels.product(a, b)), (a[0], b[0]), order=2)
 
 
 def test_sincos_has_right_derivatives():
@@ -44,9 +44,9 @@ def test_the_attitude_step_is_as_exact_as_it_claims(angle, tolerance):
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
-def test_once_changes_nothing_under_an_eager_or_a_compiled_vmap(axis):
+def test_a_barrier_changes_nothing_under_an_eager_or_a_compiled_vmap(axis):
     def twice_transposed(matrix):
-        return kernels.once(2 * matrix).T
+        return kernels.barrier(2 * matrix).T
 
     batch, mapped = jnp.arange(24.0).reshape(2, 3, 4), jax.vmap(twice_transposed, axis)
     expected = 2 * np.moveaxis(np.asarray(batch), axis, 0).transpose(0, 2, 1)

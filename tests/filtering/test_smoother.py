@@ -14,7 +14,7 @@ from gekf_jax.filtering.errors import GeometricError, MultiplicativeError
 from gekf_jax.filtering.models import Dynamics, Measurement
 from gekf_jax.filtering.run import run
 from gekf_jax.filtering.schedule import Aid, Schedule
-from gekf_jax.filtering.smoother import Hindsight, look_back, save_everything, smooth
+from gekf_jax.filtering.smoother import Smoothing, backward_pass, save_everything, smooth
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.geometry import quaternion
@@ -85,12 +85,12 @@ def test_pieces_give_the_same_as_the_whole():
         for rows in (slice(6), slice(6, None))
     )
     forward = jax.jit(lambda start, part: run(filter, start, part, save=save_everything))
-    backward = eqx.filter_jit(look_back)
+    backward = eqx.filter_jit(backward_pass)
     first = forward(start, early)
     second = forward(first.belief, late)
-    nothing = Hindsight(np.zeros(2), np.zeros((2, 2)))
-    _, hindsight = backward(filter, first.belief, late, second, nothing, beliefs)
-    pieces, _ = backward(filter, start, early, first, hindsight, beliefs)
+    nothing = Smoothing(np.zeros(2), np.zeros((2, 2)))
+    _, smoothing = backward(filter, first.belief, late, second, nothing, beliefs)
+    pieces, _ = backward(filter, start, early, first, smoothing, beliefs)
     whole = smoothed(filter, start, schedule)
     np.testing.assert_allclose(pieces.state.position, whole.state.position[:6], rtol=1e-12)
     np.testing.assert_allclose(pieces.covariance, whole.covariance[:6], rtol=1e-11)
