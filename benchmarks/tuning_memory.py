@@ -29,7 +29,7 @@ def main(whole_fit: bool) -> None:
     if whole_fit:
         result = f"held-out NIS {tune(log).after.held_out_nis_per_dof:.3f}"
     else:
-        space = Space(settings, default_parameters([prepare(log)]))
+        space = Space(settings, default_parameters(settings, [prepare(log)]))
         x = np.zeros(len(space))
         loss = Problem([log], [OutageLikelihood()], space, Method(), None).loss(x)
         result = f"|gradient| {np.linalg.norm(loss.gradient(loss.at(x))):.4g}"

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gekf_jax.checks import InputError
+from gekf_jax.fields import setting
 from gekf_jax.filtering.continuous import ContinuousEstimate, ContinuousGekf
 from gekf_jax.filtering.errors import ErrorDefinition, GeometricError, MultiplicativeError
 from gekf_jax.filtering.models import Dynamics, Measurement, RandomWalk
@@ -18,8 +19,10 @@ from gekf_jax.ins.invariant import InvariantError
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo.replay import replay
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.records import GnssLog, ImuLog, Recording, ScalarLog, SensorLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, ScalarLog, SensorLog, Trajectory
 from gekf_jax.runtime import setup
+from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.states import StateBlock
 from gekf_jax.simulation.builtin import scenario
 from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec, StartSpec
@@ -51,13 +54,16 @@ __all__ = [
     "Measurement",
     "MultiplicativeError",
     "RandomWalk",
+    "Readings",
     "Recording",
     "ScalarLog",
     "Schedule",
+    "Sensor",
     "SensorLog",
     "Settings",
     "StartSpec",
     "State",
+    "StateBlock",
     "Status",
     "Trajectory",
     "assert_jacobian",
@@ -71,6 +77,7 @@ __all__ = [
     "replay",
     "run",
     "scenario",
+    "setting",
     "setup",
     "simulate",
     "smooth",

@@ -15,6 +15,8 @@ from jaxtyping import Float, PyTree
 from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats, optional_floats, require_shape
 
+_SCALARS = ("odometer", "barometer", "heading")
+
 
 def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
     kind = type(record).__name__
@@ -80,13 +82,14 @@ class Readings(eqx.Module):
 
     def __check_init__(self) -> None:
         _require_rows(self, value=self.value.shape[1:2], sigma=self.value.shape[1:2])
+        _require_context(self)
 
 
 class SensorLog(eqx.Module):
-    """The readings of a sensor of your own.
+    """Readings that bring their own model, so that the settings need not describe it.
 
     Attributes:
-        sensor: a `Measurement`.
+        sensor: a `Measurement`, or a `Sensor`.
         time: when each reading was true (s), shape (n,). Readings of one moment share a row.
         value: shape (n, m), or (n,) for one component. NaN means missing.
         sigma: 1σ: one value, one for each component, or the shape of `value`. NaN means missing.
@@ -105,12 +108,17 @@ class SensorLog(eqx.Module):
         shapes = dict.fromkeys([(), self.value.shape[1:] or (1,), self.value.shape])
         require_shape("SensorLog.sigma", self.sigma, *shapes)
         checks.require_positive_or_missing("SensorLog.sigma", self.sigma)
-        if np.isinf(self.value).any():
-            raise InputError("SensorLog.value holds an infinity: NaN marks a missing reading.")
-        for leaf in jax.tree.leaves(self.context):
-            checks.require_type("Each leaf of a context", leaf, np.ndarray | jax.Array, "an array")
-            require_shape("SensorLog.context", leaf, (len(self.time), *leaf.shape[1:]))
-            checks.require_float64("SensorLog.context", leaf)
+        _require_context(self)
+
+
+def _require_context(log: Readings | SensorLog) -> None:
+    kind = type(log).__name__
+    if not checks.is_traced(log.value) and np.isinf(log.value).any():
+        raise InputError(f"{kind}.value holds an infinity: NaN marks a missing reading.")
+    for leaf in jax.tree.leaves(log.context):
+        checks.require_type("Each leaf of a context", leaf, np.ndarray | jax.Array, "an array")
+        require_shape(f"{kind}.context", leaf, (len(log.time), *leaf.shape[1:]))
+        checks.require_float64(f"{kind}.context", leaf)
 
 
 class Trajectory(eqx.Module):
@@ -136,7 +144,7 @@ class Recording:
         odometer: speeds over the ground (m/s).
         barometer: heights (m) above any datum.
         heading: yaw angles from true north (rad).
-        sensors: any others, by names of your choice.
+        sensors: any others by name: "magnetometer" (T, in body axes), or your own.
         reference: the IMU's path from a better source.
         warnings: what reading the files found wrong with them.
     """
@@ -156,14 +164,33 @@ class Recording:
         checks.require_type("imu", self.imu, ImuLog, f"an ImuLog {hint}")
         checks.require_type("gnss", self.gnss, GnssLog, f"a GnssLog {hint}")
         checks.require_type("reference", self.reference, Trajectory | None, f"a Trajectory {hint}")
-        for name, log in self.scalars.items():
-            checks.require_type(name, log, ScalarLog, f"a ScalarLog {hint}")
-        checks.require_type("sensors", self.sensors, Mapping, "a dict of SensorLogs by name")
-        for name, own in self.sensors.items():
+        checks.require_type("sensors", self.sensors, Mapping, "a dict of Readings by name")
+        others = dict(self.sensors)
+        for name, own in others.items():
             checks.require_type(name, own, Readings | SensorLog, "Readings or a SensorLog")
+        # These three have fields of their own, which hold them however they were given.
+        for name in _SCALARS:
+            checks.require_type(name, getattr(self, name), ScalarLog | None, f"a ScalarLog {hint}")
+            if isinstance(log := others.get(name), Readings):
+                if getattr(self, name) is not None:
+                    raise InputError(f"The {name} is given twice: leave it out of sensors.")
+                if log.sigma is None and log.value.size == len(log.time):
+                    object.__setattr__(self, name, ScalarLog(log.time, log.value.reshape(-1)))
+                    del others[name]
+        object.__setattr__(self, "sensors", others)
 
     @property
-    def scalars(self) -> dict[str, ScalarLog]:
-        """Those of the odometer, the barometer and the heading that it has."""
-        logs = {"odometer": self.odometer, "barometer": self.barometer, "heading": self.heading}
-        return {name: log for name, log in logs.items() if log is not None}
+    def readings(self) -> dict[str, Readings]:
+        """Of every aid by name, with values and sigmas of shape (n, m)."""
+        gnss = self.gnss
+        found = {"gnss_position": Readings(gnss.time, gnss.geodetic, gnss.position_sigma)}
+        if gnss.velocity is not None:
+            found["gnss_velocity"] = Readings(gnss.time, gnss.velocity, gnss.velocity_sigma)
+        scalars = {name: getattr(self, name) for name in _SCALARS}
+        for name, log in (scalars | dict(self.sensors)).items():
+            if log is not None:
+                value, sigma = np.column_stack([log.value]), getattr(log, "sigma", None)
+                if sigma is not None:
+                    sigma = np.column_stack([np.broadcast_to(sigma, log.value.shape)])
+                found[name] = Readings(log.time, value, sigma, getattr(log, "context", None))
+        return found

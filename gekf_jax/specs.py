@@ -1,28 +1,17 @@
 """What is known before a run: the IMU's data sheet and the uncertainty of the start."""
 
-import dataclasses
 from typing import Any
 
-import equinox as eqx
-import jax
 from jaxtyping import ArrayLike, Float
 
-from gekf_jax.checks import InputError, as_floats, is_traced, require_shape, require_sigma
-from gekf_jax.units import parse_quantity
+from gekf_jax.checks import InputError
+from gekf_jax.fields import REQUIRED, Table, numeric_settings, setting
 
+Number = Float[Any, ""]
+Triple = Float[Any, "3"]
 PerAxis = Float[Any, "*#axes"]
 
-# As data sheets give them.
-IMU_UNITS = {
-    "gyro_noise": "deg/sqrt(h)",
-    "accel_noise": "ug/sqrt(Hz)",
-    "gyro_bias_walk": "deg/h/sqrt(h)",
-    "accel_bias_walk": "ug/sqrt(h)",
-    "gyro_bias_sigma": "deg/h",
-    "accel_bias_sigma": "mg",
-    "gyro_scale_sigma": "ppm",
-    "accel_scale_sigma": "ppm",
-}
+# In the order and the units of `ImuSpec`'s fields.
 IMU_GRADES = {
     "consumer": (0.6, 200, 100, 1000, 1800, 20, 10_000, 10_000),
     "industrial": (0.2, 70, 15, 200, 200, 2, 2000, 1000),
@@ -31,34 +20,11 @@ IMU_GRADES = {
 }
 
 
-def _quantity(like: str, **options: Any) -> Any:
-    """A field that holds SI, and also takes text in any unit of the same kind as `like`."""
-
-    def in_si(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [in_si(part) for part in value]
-        return parse_quantity(value, like) if isinstance(value, str) else value
-
-    return eqx.field(converter=lambda value: as_floats(in_si(value)), **options)
+def _imu(unit: str, doc: str, fit: bool = False) -> Any:
+    return setting(REQUIRED, doc, sign="non-negative", unit=unit, axes="xyz", fit=fit)
 
 
-class Printed(eqx.Module):
-    """Prints its numbers, where Equinox would print their shapes."""
-
-    def __repr__(self) -> str:
-        def shown(leaf: Any) -> Any:
-            return leaf.tolist() if hasattr(leaf, "tolist") and not is_traced(leaf) else leaf
-
-        return eqx.tree_pformat(jax.tree.map(shown, self))
-
-
-class _Sigmas(Printed):
-    def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            require_sigma(field.name, getattr(self, field.name))
-
-
-class ImuSpec(_Sigmas):
+class ImuSpec(Table):
     """The error model of Eqs. 14-16. Each entry is one value, or one per body axis.
 
     A number is in the SI unit below. Text carries its own, as in "0.2 deg/sqrt(h)".
@@ -74,27 +40,30 @@ class ImuSpec(_Sigmas):
         accel_scale_sigma: the same for the accelerometer.
     """
 
-    gyro_noise: PerAxis = _quantity(IMU_UNITS["gyro_noise"])
-    accel_noise: PerAxis = _quantity(IMU_UNITS["accel_noise"])
-    gyro_bias_walk: PerAxis = _quantity(IMU_UNITS["gyro_bias_walk"])
-    accel_bias_walk: PerAxis = _quantity(IMU_UNITS["accel_bias_walk"])
-    gyro_bias_sigma: PerAxis = _quantity(IMU_UNITS["gyro_bias_sigma"])
-    accel_bias_sigma: PerAxis = _quantity(IMU_UNITS["accel_bias_sigma"])
-    gyro_scale_sigma: PerAxis = _quantity(IMU_UNITS["gyro_scale_sigma"])
-    accel_scale_sigma: PerAxis = _quantity(IMU_UNITS["accel_scale_sigma"])
+    gyro_noise: PerAxis = _imu("deg/sqrt(h)", "White noise density.", fit=True)
+    accel_noise: PerAxis = _imu("ug/sqrt(Hz)", "White noise density.", fit=True)
+    gyro_bias_walk: PerAxis = _imu("deg/h/sqrt(h)", "Random walk of the bias.", fit=True)
+    accel_bias_walk: PerAxis = _imu("ug/sqrt(h)", "Random walk of the bias.", fit=True)
+    gyro_bias_sigma: PerAxis = _imu(
+        "deg/h", "1σ of the bias at the start. Well below 15 deg/h, the gyro finds north at rest."
+    )
+    accel_bias_sigma: PerAxis = _imu("mg", "1σ of the bias at the start.")
+    gyro_scale_sigma: PerAxis = _imu("ppm", "1σ of the scale factor error.")
+    accel_scale_sigma: PerAxis = _imu("ppm", "1σ of the scale factor error.")
 
     @classmethod
     def preset(cls, name: str, **changes: ArrayLike | str) -> "ImuSpec":
         """A typical "consumer", "industrial", "tactical" or "navigation" IMU, with `changes`."""
         if name not in IMU_GRADES:
             raise InputError(f"Unknown IMU preset {name!r}: choose from {', '.join(IMU_GRADES)}.")
-        for key in changes.keys() - IMU_UNITS.keys():
-            raise InputError(f"{key!r} is no key of an IMU: choose from {', '.join(IMU_UNITS)}.")
-        columns = zip(IMU_UNITS.items(), IMU_GRADES[name], strict=True)
-        return cls(**{key: f"{value} {unit}" for (key, unit), value in columns} | changes)
+        keys = numeric_settings(cls)
+        for key in changes.keys() - keys.keys():
+            raise InputError(f"{key!r} is no key of an IMU: choose from {', '.join(keys)}.")
+        columns = zip(keys.items(), IMU_GRADES[name], strict=False)
+        return cls(**{key: f"{value} {kind.unit}" for (key, kind), value in columns} | changes)
 
 
-class StartSpec(_Sigmas):
+class StartSpec(Table):
     """1σ of the starting estimate. Each entry is one value, or one each for north, east and down.
 
     A number is in the SI unit below. Text carries its own, as in "10 deg".
@@ -105,12 +74,12 @@ class StartSpec(_Sigmas):
         velocity_sigma: m/s.
     """
 
-    attitude_sigma: PerAxis = _quantity("deg", default="1 deg")
-    position_sigma: PerAxis = _quantity("m", default=10.0)
-    velocity_sigma: PerAxis = _quantity("m/s", default=1.0)
+    attitude_sigma: PerAxis = setting("1 deg", sign="non-negative", axes="ned")
+    position_sigma: PerAxis = setting(10.0, sign="non-negative", unit="m", axes="ned")
+    velocity_sigma: PerAxis = setting(1.0, sign="non-negative", unit="m/s", axes="ned")
 
 
-class ClockSpec(_Sigmas):
+class ClockSpec(Table):
     """A GNSS receiver's clock, times the speed of light. The defaults suit a compensated crystal.
 
     Attributes:
@@ -120,11 +89,7 @@ class ClockSpec(_Sigmas):
         drift_sigma: 1σ of the drift at the start, m/s.
     """
 
-    bias_walk: Float[Any, ""] = eqx.field(default=0.1, converter=as_floats)
-    drift_walk: Float[Any, ""] = eqx.field(default=0.2, converter=as_floats)
-    bias_sigma: Float[Any, ""] = eqx.field(default=100.0, converter=as_floats)
-    drift_sigma: Float[Any, ""] = eqx.field(default=10.0, converter=as_floats)
-
-    def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            require_shape(field.name, getattr(self, field.name), ())
+    bias_walk: Number = setting(0.1, sign="non-negative", unit="m/sqrt(s)")
+    drift_walk: Number = setting(0.2, sign="non-negative", unit="m/s/sqrt(s)")
+    bias_sigma: Number = setting(100.0, sign="non-negative", unit="m")
+    drift_sigma: Number = setting(10.0, sign="non-negative", unit="m/s")

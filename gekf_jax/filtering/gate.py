@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gekf_jax.checks import InputError, as_floats, require_non_negative
+from gekf_jax.checks import InputError
+from gekf_jax.fields import Table, setting, switch
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter, Innovation, correct, innovate
@@ -19,7 +20,7 @@ _LEVEL_GAIN = 0.02
 _WIDENING = 3.0
 
 
-class Gate(eqx.Module):
+class Gate(Table):
     """When a reading counts as an outlier.
 
     Attributes:
@@ -28,13 +29,23 @@ class Gate(eqx.Module):
         timeout: after rejecting every reading for this long (s), the filter follows the sensor.
     """
 
-    probability: float = eqx.field(static=True, default=0.9999, converter=float)
-    timeout: Float[Any, ""] = eqx.field(default=2.0, converter=as_floats)
+    probability: float = switch(
+        0.9999,
+        "That a sound reading passes at full weight. At twice that χ² value it is rejected. `1` "
+        "switches the gate off.",
+        converter=float,
+    )
+    timeout: Float[Any, ""] = setting(
+        "2 s",
+        "After rejecting every reading for this long, and at least three, the filter follows the "
+        "sensor again.",
+        sign="non-negative",
+        fit="never",
+    )
 
     def __check_init__(self) -> None:
         if not 0.5 <= self.probability <= 1:
             raise InputError(f"The gate's probability must be 0.5 to 1, not {self.probability}.")
-        require_non_negative("The gate's timeout", self.timeout)
 
     def limits(self, size: int) -> np.ndarray:
         """The χ² value that passes at full weight, for 0 to `size` degrees of freedom."""

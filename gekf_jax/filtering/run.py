@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from gekf_jax.checks import InputError
+from gekf_jax.fields import Printed
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief, Status
 from gekf_jax.filtering.steps import Filter, Innovation, move, transition
-from gekf_jax.specs import Printed
 
 Save = Callable[[Belief, dict[str, Innovation]], PyTree]
 

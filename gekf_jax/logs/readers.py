@@ -21,6 +21,7 @@ from gekf_jax.logs.settings.reading import (
     GnssFormat,
     ImuFormat,
     ScalarFormat,
+    SensorFormat,
     TableFormat,
     TrajectoryFormat,
     axes_matrix,
@@ -36,7 +37,7 @@ from gekf_jax.logs.tabular.columns import (
     VELOCITY_SIGMA,
 )
 from gekf_jax.logs.text import read_bytes, to_utf8
-from gekf_jax.records import GnssLog, ImuLog, ScalarLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Readings, ScalarLog, Trajectory
 
 _FIX = ("time_s", "lat_deg", "lon_deg", "height_m")
 _KF_GINS_COLUMNS = {
@@ -140,14 +141,23 @@ def read_scalar(
     """Read an odometer's speeds (m/s), a barometer's heights (m) or headings (rad)."""
     if quantity not in ("speed", "height", "heading"):
         raise InputError(f"Unknown quantity {quantity!r}: choose from speed, height, heading.")
-    format = format or ScalarFormat()
-    rows = _read(Path(path), format, (*TIME, quantity), ("time", quantity))
-    rows.drop(np.isnan(rows.columns[quantity]), "with a missing value")
+    readings, warnings = read_sensor(path, format or ScalarFormat(), (quantity,))
+    return ScalarLog(readings.time, readings.value[:, 0]), warnings
+
+
+def read_sensor(
+    path: str | Path, format: SensorFormat, columns: Sequence[str]
+) -> tuple[Readings, list[str]]:
+    """Read the named columns of any sensor's log."""
+    if not columns:
+        raise InputError(f"{path}: give its sensor `columns`, the name of each value in a row.")
+    rows = _read(Path(path), format, (*TIME, *columns), ("time", *columns))
+    rows.drop(np.isnan(rows.stack(columns)).all(axis=1), "with a missing value")
     clean_stamps(rows, format)
-    values = rows.columns[quantity]
-    if quantity == "heading" and np.median(np.abs(values)) > 4 * np.pi:
+    values = rows.stack(columns)
+    if "heading" in columns and np.median(np.abs(rows.columns["heading"])) > 4 * np.pi:
         rows.warn('the headings are many turns large. If they are degrees, set unit = "deg".')
-    return ScalarLog(rows.columns["time"], values), rows.warnings
+    return Readings(rows.columns["time"], values), rows.warnings
 
 
 def _read(path: Path, format: TableFormat, roles: Sequence[str], required: Sequence[str]) -> Rows:

@@ -1,19 +1,13 @@
 """All the files of one run, read and checked against each other."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from gekf_jax.checks import require_type
 from gekf_jax.logs import readers
 from gekf_jax.logs.cleaning import timing
 from gekf_jax.logs.settings.config import Config
 from gekf_jax.records import Recording
-
-_QUANTITIES: dict[str, Literal["speed", "height", "heading"]] = {
-    "odometer": "speed",
-    "barometer": "height",
-    "heading": "heading",
-}
 
 
 def read_recording(
@@ -32,9 +26,10 @@ def read_recording(
     aids: dict[str, Any] = {}
     truth = None
     for name, path in config.files.items():
-        aids[name], found = readers.read_scalar(path, _QUANTITIES[name], getattr(config, name))
+        format = getattr(config, name)
+        aids[name], found = readers.read_sensor(path, format, format.sensor_type.columns)
         warnings += found + timing.check_overlap(samples.time, aids[name].time, str(imu), str(path))
     if reference is not None:
         truth, found = readers.read_trajectory(reference, config.reference)
         warnings += found + timing.check_overlap(samples.time, truth.time, str(imu), str(reference))
-    return Recording(samples, fixes, **aids, reference=truth, warnings=tuple(warnings))
+    return Recording(samples, fixes, sensors=aids, reference=truth, warnings=tuple(warnings))

@@ -59,17 +59,17 @@ def align(
     filter: str | ErrorDefinition = "gekf",
     frame: str = "ecef",
 ) -> list[Stretch]:
-    """Find where and how to start. Most logs are one stretch.
+    """Find where and how to start. Most logs are one segment.
 
-    Another begins after a long hole in the IMU's log, and where the heading first shows after
-    long motion that hid it, such as a hover. Parts of the log with no fix are in no stretch.
+    Another begins after a long gap in the IMU's log, and where the heading first shows after
+    long motion that hid it, such as a hover. Parts of the log with no fix are in no segment.
     """
     aligner = _Aligner(log, thin(log, _SEARCH_RATE, settings), settings, filter, frame)
-    fixes, stretches = log.reading_steps["gnss_position"], []
+    fixes, segments = log.reading_steps["gnss_position"], []
     for first, stop in log.pieces:
         if len(mine := fixes[(fixes >= first) & (fixes < stop)]):
-            stretches += aligner.piece(first, int(mine[0]), stop)
-    return stretches
+            segments += aligner.piece(first, int(mine[0]), stop)
+    return segments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,30 +88,30 @@ class _Aligner:
         if begin > first:
             opening = Stretch(first, stop, guess_start(self.log, first, 1)[0])
         while True:
-            stretch, retry = self._search(begin, stop, given, patience)
-            if (closer := self._closer(stretch)) is not None:
-                opening = opening or Stretch(first, stop, stretch.start)
-                begin, stretch = closer.first, closer
+            segment, retry = self._search(begin, stop, given, patience)
+            if (closer := self._closer(segment)) is not None:
+                opening = opening or Stretch(first, stop, segment.start)
+                begin, segment = closer.first, closer
             if opening is None and retry is None:
-                return [stretch]
-            opening = opening or Stretch(first, stop, stretch.start)
-            if stretch.found is not None:
-                return [dataclasses.replace(opening, stop=begin), stretch]
+                return [segment]
+            opening = opening or Stretch(first, stop, segment.start)
+            if segment.found is not None:
+                return [dataclasses.replace(opening, stop=begin), segment]
             if retry is None:
                 return [opening]
             begin, patience = int(np.searchsorted(time, retry)), 1.25 * patience
 
-    def _closer(self, stretch: Stretch) -> Stretch | None:
+    def _closer(self, segment: Stretch) -> Stretch | None:
         """A fresh start just before the heading shows, if long motion that hid it came first."""
-        if stretch.found is None:
+        if segment.found is None:
             return None
-        time, sigma = stretch.search.T
-        hidden = time[(sigma > _LEARNING) & (time < stretch.found)]
+        time, sigma = segment.search.T
+        hidden = time[(sigma > _LEARNING) & (time < segment.found)]
         if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
             return None
         first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
-        closer, _ = self._search(first, stretch.stop, None, _PATIENCE)
-        in_time = closer.found is not None and closer.found < stretch.found + _OVERLAP
+        closer, _ = self._search(first, segment.stop, None, _PATIENCE)
+        in_time = closer.found is not None and closer.found < segment.found + _OVERLAP
         return closer if in_time else None
 
     def _search(
@@ -125,8 +125,10 @@ class _Aligner:
         needs_mounting, found = vehicle.kind == "car" and vehicle.mounting is None, None
         if given is not None:
             attitudes, found = Rotation.from_euler("xyz", [given]), log.time[first]
-            doubt = dataclasses.replace(start.doubt, attitude_sigma=np.zeros(3))
-            start = dataclasses.replace(start, attitude=attitudes[0].as_quat(), doubt=doubt)
+            added_sigma = dataclasses.replace(start.added_sigma, attitude_sigma=np.zeros(3))
+            start = dataclasses.replace(
+                start, attitude=attitudes[0].as_quat(), added_sigma=added_sigma
+            )
             if not needs_mounting:
                 return Stretch(first, stop, start, found), None
         bank = Bank(self.settings, start, attitudes, self.filter, self.frame)
@@ -164,7 +166,7 @@ class _Aligner:
         """When a search should begin. Rest changes nothing, and tells a MEMS gyro no heading."""
         blocks, time = self.log.blocks, self.log.time[first]
         finds_north = self.settings.imu.gyro_bias_sigma.min() < earth.ROTATION_RATE
-        if finds_north or "heading" in self.log.readings:
+        if finds_north or any(sensor.gives_heading for sensor in self.log.aids.values()):
             return time
         moving = blocks.end[(blocks.end > time) & ~blocks.confirmed]
         return max(time, moving.min(initial=self.log.time[stop - 1]) - _REST)

@@ -23,7 +23,7 @@ _LOOKS = slice(7, None, 8)
 _CHANCE_TIME = 10.0
 
 
-class Track(NamedTuple):
+class Hypothesis(NamedTuple):
     """One hypothesis at each look, or with a further leading axis, all of them.
 
     Attributes:
@@ -62,7 +62,7 @@ class Bank:
         starts = [dataclasses.replace(start, attitude=q) for q in attitudes.as_quat()]
         self._guesses = attitudes
         self._runs = [Run(settings, start, filter, frame) for start in starts]
-        self._parts: list[Track] = []
+        self._parts: list[Hypothesis] = []
         self.time, self.seconds_moving = np.zeros(0), np.zeros(0)
 
     def advance(self, steps: Steps) -> None:
@@ -72,8 +72,10 @@ class Bank:
         costs more to compile than a search does to run.
         """
         tracks = [_track(run.advance(steps, 0, 0)) for run in self._runs]
-        self._parts.append(Track(*map(np.stack, zip(*tracks, strict=True))))
-        self.tracks = Track(*(np.concatenate(x, axis=1) for x in zip(*self._parts, strict=True)))
+        self._parts.append(Hypothesis(*map(np.stack, zip(*tracks, strict=True))))
+        self.tracks = Hypothesis(
+            *(np.concatenate(x, axis=1) for x in zip(*self._parts, strict=True))
+        )
         moving = self.seconds_moving[-1:].sum() + np.cumsum(steps.dt * (1 - steps.still))
         self.time = np.append(self.time, steps.time[_LOOKS])
         self.seconds_moving = np.append(self.seconds_moving, moving[_LOOKS])
@@ -96,15 +98,15 @@ class Bank:
         mean_square = np.where(self._weights > 0, self._weights * square, 0.0).sum(axis=0)
         return np.fmin(np.sqrt(mean_square), UNKNOWN_HEADING)
 
-    def best_track(self) -> Track:
-        return Track(*(rows[self.best] for rows in self.tracks))
+    def best_track(self) -> Hypothesis:
+        return Hypothesis(*(rows[self.best] for rows in self.tracks))
 
     def refined(self, start: Alignment, until: float) -> Alignment:
         """The best guess, with the heading and gyro bias that the readings up to `until` give it.
 
         A filter that starts there stays near the truth, where its linearisation holds.
         """
-        track = Track(*(rows[self.time <= until] for rows in self.best_track()))
+        track = Hypothesis(*(rows[self.time <= until] for rows in self.best_track()))
         guess = self._guesses[self.best]
         if not (len(track.attitude) and np.isfinite(track.attitude).all()):
             return dataclasses.replace(start, attitude=guess.as_quat())
@@ -118,7 +120,7 @@ class Bank:
         )
 
 
-def _track(chunk: Chunk) -> Track:
+def _track(chunk: Chunk) -> Hypothesis:
     innovations = chunk.result.saved[1].values()
 
     def since_last_look(rows: list[np.ndarray]) -> np.ndarray:
@@ -127,7 +129,7 @@ def _track(chunk: Chunk) -> Track:
 
     likelihood = since_last_look([np.asarray(new.log_likelihood) for new in innovations])
     level = max(float(memory.level) for memory in chunk.result.memory.values())
-    return Track(
+    return Hypothesis(
         np.where(np.isfinite(likelihood) & (int(chunk.result.status) == 0), likelihood, -1e100),
         np.full(len(likelihood), level),
         chunk.values["attitude"][_LOOKS],

@@ -17,7 +17,7 @@ from gekf_jax.filtering.smoother import Smoothing, backward_pass, save_everythin
 from gekf_jax.filtering.state import Belief
 from gekf_jax.navigation.description import describe
 from gekf_jax.navigation.layout import PreparedLog
-from gekf_jax.navigation.model import Alignment, assemble
+from gekf_jax.navigation.model import Alignment, assemble, sensors_of
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 
@@ -47,14 +47,14 @@ class Run:
     def __init__(
         self, settings: Settings, start: Alignment, filter: str | ErrorDefinition, frame: str
     ) -> None:
-        self._model = (_one_form(settings), _one_form(start), filter, frame)
+        self._model = (one_form(settings), one_form(start), filter, frame)
         self._result: Result | None = None
 
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
         """Filter the next `CHUNK` rows."""
         result = _filter(self._model, steps, self._result or _begin(self._model, steps))
         self._result = dataclasses.replace(result, saved=None)
-        return Chunk(first, stop, *self._describe(result.saved[0]), result)
+        return Chunk(first, stop, *self._describe(steps, result.saved[0]), result)
 
     def through(self, log: PreparedLog, first: int, stop: int, smooth: bool) -> Iterator[Chunk]:
         """The filtered chunks in order; then, to `smooth`, smoothed ones from last to first."""
@@ -74,17 +74,18 @@ class Run:
             steps = log.steps(at, end, size=CHUNK, fresh=at == first)
             result = _filter(self._model, steps, checkpoint)
             beliefs, smoothing = _backward_pass(self._model, steps, checkpoint, result, smoothing)
-            yield Chunk(at, end, *self._describe(beliefs), result, smoothed=True)
+            yield Chunk(at, end, *self._describe(steps, beliefs), result, smoothed=True)
 
-    def _describe(self, beliefs: Belief) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        return jax.tree.map(np.asarray, describe(self._model[1], beliefs))
+    def _describe(self, steps: Steps, beliefs: Belief) -> tuple[dict, dict]:
+        described = _describe(self._model, tuple(steps.readings), steps.sensors, beliefs)
+        return jax.tree.map(np.asarray, described)
 
 
 def spans(first: int, stop: int) -> list[tuple[int, int]]:
     return [(at, min(at + CHUNK, stop)) for at in range(first, stop, CHUNK)]
 
 
-def _one_form(tree: Any) -> Any:
+def one_form(tree: Any) -> Any:
     """On the device, and without the differences of form that would compile a program again."""
     if isinstance(tree, Settings):
         tree = tree.per_axis().replace(
@@ -111,6 +112,11 @@ def _begin(model: tuple, steps: Steps) -> Result:
 def _filter(model: tuple, steps: Steps, last: Result) -> Result:
     filter, _, schedule = _assemble(model, steps)
     return run(filter, last, schedule, save=save_everything)
+
+
+@eqx.filter_jit
+def _describe(model: tuple, aids: tuple[str, ...], own: dict, beliefs: Belief) -> tuple:
+    return describe(sensors_of(model[0], aids, own, model[1]), beliefs)
 
 
 @eqx.filter_jit

@@ -1,6 +1,5 @@
 """Beliefs in a user's terms: geodetic, north-east-down, and sigmas of roll, pitch and yaw."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,14 +8,14 @@ from gekf_jax.filtering.state import Belief
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import to_euler
 from gekf_jax.geometry.vectors import dot, pack, unpack
-from gekf_jax.ins.aids import NoSlip
 from gekf_jax.ins.state import NavState
 from gekf_jax.kernels import barrier
-from gekf_jax.navigation.model import Alignment
+from gekf_jax.sensors.sensor import Sensor
 
 
-@jax.jit
-def describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[str, Array]]:
+def describe(
+    sensors: dict[str, Sensor], beliefs: Belief
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """The estimates and their 1σ by name, with a row for each belief."""
     state, P = beliefs.state, beliefs.covariance
     assert isinstance(state, NavState)
@@ -48,8 +47,7 @@ def describe(start: Alignment, beliefs: Belief) -> tuple[dict[str, Array], dict[
     values = dict(zip(state.names, state.values, strict=True))
     velocity = dot(ned, state.velocity[:, None])
     values |= {"attitude": attitude, "position": state.geodetic, "velocity": velocity}
-    if "mounting" in values:
-        angles = to_euler(barrier(NoSlip(start.mounting).mounting(state.mounting)))[:, 1:]
-        values["mounting"] = jnp.where(start.mounted, angles, jnp.nan)
-        variances["mounting"] = jnp.where(start.mounted, variances["mounting"], jnp.nan)
+    for sensor in sensors.values():
+        for name, shown in sensor._reported(state).items():
+            values[name], variances[name] = shown, variances[name] + 0 * shown
     return values, {name: jnp.sqrt(jnp.maximum(v, 0.0)) for name, v in variances.items()}

@@ -7,20 +7,14 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.alignment import Stretch
-from gekf_jax.navigation.layout import LONGEST_HOLE, PreparedLog
+from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
-from gekf_jax.navigation.steps import AID_LABELS, ASSUMED_AIDS, GNSS_AIDS
+from gekf_jax.navigation.steps import GNSS_AIDS
+from gekf_jax.sensors.sensor import Plain, Sensor, label_of
 from gekf_jax.units import STANDARD_GRAVITY
 
-_SIGMA_KEYS = {
-    "gnss_position": "gnss.position_sigma_factor",
-    "gnss_velocity": "gnss.velocity_sigma_factor",
-    "odometer": "odometer.sigma",
-    "barometer": "barometer.sigma",
-    "heading": "heading.sigma",
-}
 _FAILURES = {
     Status.NOT_FINITE: "its estimate overflowed: check the units and look for wild IMU samples",
     Status.NEGATIVE_VARIANCE: "a variance fell below zero: raise the smallest sigmas",
@@ -42,7 +36,7 @@ def merged(from_reading: Sequence[str], from_running: Iterable[str]) -> tuple[st
 def diagnose(
     solution: Solution,
     log: PreparedLog,
-    stretches: Sequence[Stretch],
+    segments: Sequence[Stretch],
     settings: Settings,
     outages: Sequence[Outage],
     failures: Mapping[int, Status],
@@ -54,11 +48,11 @@ def diagnose(
             f"The filter failed {log.time[step]:.1f} s into the log, and the rows from there are "
             f"empty, because {_FAILURES[status]}. The rows that led up to it cannot be smoothed."
         )
-    yield from _about_holes(log, stretches)
-    yield from _about_start(log, stretches, settings)
+    yield from _about_gaps(log, segments)
+    yield from _about_start(log, segments, settings)
     for name, history in solution.aids.items():
-        if name not in ASSUMED_AIDS:
-            yield from _about_sensor(name, history, log.epoch)
+        if not log.aids[name]._assumed:
+            yield from _about_sensor(name, log.aids[name], history, log.epoch)
     slip = solution.aids.get("no_slip")
     if slip is not None and slip.rejected.sum() > 0.1 * max(slip.used.sum(), _FEWEST_READINGS):
         yield (
@@ -91,49 +85,50 @@ def _about_units(log: PreparedLog, solution: Solution) -> Iterator[str]:
         )
 
 
-def _about_holes(log: PreparedLog, stretches: Sequence[Stretch]) -> Iterator[str]:
-    starts, lengths = log.imu.time[log.imu.holes], np.diff(log.imu.time)[log.imu.holes]
+def _about_gaps(log: PreparedLog, segments: Sequence[Stretch]) -> Iterator[str]:
+    starts, lengths = log.imu.time[log.imu.gaps], np.diff(log.imu.time)[log.imu.gaps]
     for chosen, outcome in [
-        (lengths <= LONGEST_HOLE, "bridged by interpolation, with the bounds widened to match"),
-        (lengths > LONGEST_HOLE, "too long to bridge, so navigation starts afresh"),
+        (lengths <= LONGEST_GAP, "bridged by interpolation, with the bounds widened to match"),
+        (lengths > LONGEST_GAP, "too long to bridge, so navigation starts afresh"),
     ]:
         if chosen.any():
             longest = np.argmax(lengths * chosen)
             yield (
-                f"Holes in the IMU's log, {outcome}: {chosen.sum():,}, the longest of "
+                f"Gaps in the IMU's log, {outcome}: {chosen.sum():,}, the longest of "
                 f"{lengths[longest]:.3g} s, {starts[longest]:.1f} s into the log."
             )
-    if empty := len(log) - sum(stretch.stop - stretch.first for stretch in stretches):
-        yield f"{empty:,} rows are empty: they lie between long holes, with no fix to start from."
+    if empty := len(log) - sum(segment.stop - segment.first for segment in segments):
+        yield f"{empty:,} rows are empty: they lie between long gaps, with no fix to start from."
 
 
 def _about_start(
-    log: PreparedLog, stretches: Sequence[Stretch], settings: Settings
+    log: PreparedLog, segments: Sequence[Stretch], settings: Settings
 ) -> Iterator[str]:
-    for stretch in stretches:
+    for segment in segments:
         span = (
-            f"From {log.time[stretch.first]:.0f} to {log.time[stretch.stop - 1]:.0f} s into the log"
+            f"From {log.time[segment.first]:.0f} to {log.time[segment.stop - 1]:.0f} s into the log"
         )
-        if stretch.found is None:
+        if segment.found is None:
             yield (
                 f"{span} the motion does not give the heading, as its sigma shows. That takes "
                 "horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a heading "
                 "log."
             )
-        if settings.vehicle.kind == "car" and not stretch.start.mounted:
+        if settings.vehicle.kind == "car" and not segment.start.mounted:
             yield (
                 f"{span} the car's forward axis could not be found, so the no-slip constraint was "
                 "not used. Give vehicle.mounting to use it there."
             )
-    if Rotation.from_quat(stretches[0].start.attitude).as_matrix()[2, 2] < -0.5:
+    if Rotation.from_quat(segments[0].start.attitude).as_matrix()[2, 2] < -0.5:
         yield (
             f"The IMU {_UPSIDE_DOWN}. Its readings and the lever arms must share one set of axes, "
             "forward-right-down for the vehicle's attitude. For a file, declare them in imu.axes."
         )
 
 
-def _about_sensor(name: str, history: AidHistory, epoch: float) -> Iterator[str]:
-    label, key = AID_LABELS.get(name, name), _SIGMA_KEYS.get(name, "its sigma")
+def _about_sensor(name: str, sensor: Sensor, history: AidHistory, epoch: float) -> Iterator[str]:
+    label, has_settings = label_of(name, sensor), not isinstance(sensor, Plain)
+    key = sensor._noise_key or (f"{name}.sigma" if has_settings else "its sigma")
     if not len(history.time):
         yield f"No {label} reading falls within the IMU's log: check its time base."
     elif not history.dof.any():
@@ -157,7 +152,7 @@ def _about_sensor(name: str, history: AidHistory, epoch: float) -> Iterator[str]
         yield (
             f"The {label} NIS is {nis:.3g} per degree of freedom, where 1 is right: its sigmas or "
             f"the IMU's noise are far too {size}, and the bounds too {bounds}. {change} {key} or "
-            f"the noise{', or let `gekf tune` fit them' if name in _SIGMA_KEYS else ''}."
+            f"the noise{', or let `gekf tune` fit them' if has_settings else ''}."
         )
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gekf_jax.geometry import earth
-from gekf_jax.navigation.settings import GnssSettings
 from gekf_jax.records import GnssLog
+from gekf_jax.sensors.gnss import Gnss
 
 # What a vehicle may be doing before any fix is seen: m, m/s, m/s².
 _PRIOR = np.array([1e4, 100.0, 2.0])
@@ -15,7 +15,7 @@ _PRIOR = np.array([1e4, 100.0, 2.0])
 _JERK = 0.3
 
 
-class Kinematics(NamedTuple):
+class Parabola(NamedTuple):
     """A position (geodetic), velocity and acceleration (north-east-down), with 1σ of each."""
 
     geodetic: np.ndarray
@@ -37,7 +37,7 @@ class Fixes:
     velocity_sigma: np.ndarray
 
     @classmethod
-    def of(cls, gnss: GnssLog, settings: GnssSettings, epoch: float) -> "Fixes":
+    def of(cls, gnss: GnssLog, settings: Gnss, epoch: float) -> "Fixes":
         rows = np.isfinite(gnss.geodetic[:, :2]).all(axis=1)
 
         def column(stated: np.ndarray | None, fallback: np.ndarray | float) -> np.ndarray:
@@ -52,7 +52,12 @@ class Fixes:
             column(gnss.velocity_sigma, settings.velocity_sigma) * settings.velocity_sigma_factor,
         )
 
-    def fit(self, time: float, seconds: float) -> Kinematics:
+    def near(self, time: np.ndarray) -> np.ndarray:
+        """About where the vehicle was at each time: at the next fix, or else the last."""
+        rows = np.minimum(np.searchsorted(self.time, time), len(self.time) - 1)
+        return np.nan_to_num(self.geodetic[rows])
+
+    def fit(self, time: float, seconds: float) -> Parabola:
         """A parabola through the next `seconds` of fixes, taken back to `time`. Outliers aside."""
         first = min(int(np.searchsorted(self.time, time)), len(self.time) - 1)
         stop = int(np.searchsorted(self.time, self.time[first] + seconds, "right"))
@@ -74,7 +79,7 @@ class Fixes:
         height = next(iter(heights[np.isfinite(heights)]), 0.0) - offset[2]
         latitude = np.arctan2(-down[2], np.hypot(down[0], down[1]))
         geodetic = np.array([latitude, np.arctan2(-down[1], -down[0]), height])
-        return Kinematics(geodetic, velocity, acceleration, *sigmas)
+        return Parabola(geodetic, velocity, acceleration, *sigmas)
 
 
 def offsets(geodetic: np.ndarray, origin: np.ndarray) -> np.ndarray:

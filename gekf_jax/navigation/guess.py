@@ -1,14 +1,19 @@
 """First guesses, which the filter goes on to refine: the start, and a car's mounting."""
 
+import operator
+
+import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment
+from gekf_jax.records import Readings
 from gekf_jax.specs import StartSpec
 from gekf_jax.units import STANDARD_GRAVITY
 
 _SECONDS = 3.0
+_FIRST_READINGS = 5
 # What a vehicle may do before its first fix: m/s.
 _UNSEEN_SPEED = 30.0
 # Below this speed (m/s) the direction of travel is noise.
@@ -36,22 +41,24 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     tilted = Rotation.align_vectors([up], [[0.0, 0.0, -1.0]])[0]
     turns = Rotation.from_rotvec(np.outer(np.arange(headings) * 2 * np.pi / headings, [0, 0, 1]))
     attitudes = tilted * turns * levelled
-    doubt = StartSpec(
+    added_sigma = StartSpec(
         [tilt, tilt, 0.0], fit.position_sigma + unseen * wait, fit.velocity_sigma + unseen
     )
-    barometer = log.readings.get("barometer")
-    offset = 0.0
-    if barometer is not None and len(later := barometer.value[barometer.time >= time]):
-        offset = np.median(later[:5]) - fit.geodetic[2]
+    states: dict[str, np.ndarray] = {}
+    for name, rows in log.readings.items():
+        first = slice(later := np.searchsorted(rows.time, time), later + _FIRST_READINGS)
+        columns = jax.tree.map(operator.itemgetter(first), (rows.time, rows.value, rows.context))
+        readings = Readings(columns[0] - time, columns[1], context=columns[2])
+        states |= log.aids[name].initial(readings, fit.geodetic)
     unmounted = (Rotation.identity().as_quat(), np.array(False))
     start = Alignment(
         fit.geodetic,
         velocity,
         attitudes[0].as_quat(),
         np.zeros(3),
-        doubt,
+        added_sigma,
         *unmounted,
-        np.array(offset),
+        states,
     )
     return start, attitudes
 

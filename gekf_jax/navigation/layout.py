@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,17 +14,16 @@ from gekf_jax.navigation.inputs import require_navigable
 from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
-from gekf_jax.navigation.standstill import BLOCK, Blocks, find_standstill
-from gekf_jax.navigation.steps import ASSUMED_AIDS, Readings, Steps
-from gekf_jax.records import Recording
+from gekf_jax.navigation.standstill import find_standstill, is_still
+from gekf_jax.navigation.steps import Steps
+from gekf_jax.records import Readings, Recording, SensorLog
+from gekf_jax.sensors.aiding import AidRows
+from gekf_jax.sensors.sensor import Blocks, Sensor, Source
 
-# No interpolation bridges a longer hole in the IMU's log (s): navigation starts afresh after it.
-LONGEST_HOLE = 5.0
+# No interpolation bridges a longer gap in the IMU's log (s): navigation starts afresh after it.
+LONGEST_GAP = 5.0
 # A reading this near to a sample (s) shares its step, and is extrapolated over the difference.
 _NEAR = 0.002
-# Vibration is averaged out of the rates that extrapolate a reading, over this long (s).
-_SMOOTHING = 0.1
-_SLACK = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,18 +36,20 @@ class PreparedLog:
         sample_steps: the step that ends at each IMU sample.
         readings: by aid, a row for each reading.
         reading_steps: by aid, the step of each reading.
-        sensors: the models of the user's own aids.
+        aids: by aid, its sensor under the settings that the log was laid out for.
+        sensors: the models that came with the log.
     """
 
     epoch: float
     time: np.ndarray
     sample_steps: np.ndarray
-    readings: dict[str, Readings]
+    readings: dict[str, AidRows]
     reading_steps: dict[str, np.ndarray]
     imu: ImuSignal
     fixes: Fixes
     blocks: Blocks
-    hole_densities: np.ndarray
+    gap_densities: np.ndarray
+    aids: dict[str, Sensor]
     sensors: dict[str, Measurement]
 
     def __len__(self) -> int:
@@ -57,15 +57,14 @@ class PreparedLog:
 
     @property
     def pieces(self) -> list[tuple[int, int]]:
-        """The first step, and the one after the last, of each part between over-long holes."""
-        holes = self.imu.holes
-        cuts = self.sample_steps[holes[np.diff(self.imu.time)[holes] > LONGEST_HOLE] + 1].tolist()
+        """The first step, and the one after the last, of each part between over-long gaps."""
+        gaps = self.imu.gaps
+        cuts = self.sample_steps[gaps[np.diff(self.imu.time)[gaps] > LONGEST_GAP] + 1].tolist()
         return list(zip([0, *cuts], [*cuts, len(self)], strict=True))
 
     def is_still(self, time: np.ndarray) -> np.ndarray:
         """Whether IMU and fixes agree on rest at each time."""
-        block = np.searchsorted(self.blocks.end, time - _SLACK)
-        return np.append(self.blocks.confirmed, self.blocks.confirmed[-1:].any())[block]
+        return is_still(self.blocks, time)
 
     def steps(
         self,
@@ -88,16 +87,16 @@ class PreparedLog:
         time = self.time[rows]
         dt, imu = np.diff(time), self.imu.at(time)
         middle = time[1:] - dt / 2
-        # Odd slots lie inside a hole.
-        edges = self.imu.time[np.add.outer(self.imu.holes, [0, 1]).ravel()]
+        # Odd slots lie inside a gap.
+        edges = self.imu.time[np.add.outer(self.imu.gaps, [0, 1]).ravel()]
         slot = np.searchsorted(edges, middle)
-        doubt = np.zeros((size, 6))
-        doubt[slot % 2 == 1] = self.hole_densities[slot[slot % 2 == 1] // 2]
+        added_noise = np.zeros((size, 6))
+        added_noise[slot % 2 == 1] = self.gap_densities[slot[slot % 2 == 1] // 2]
         readings = {name: self._spread(name, first, stop, size) for name in self.readings}
         still = 1.0 * self.is_still(middle)
-        return Steps(time[1:], dt, imu[:-1], imu[1:], doubt, still, readings, self.sensors)
+        return Steps(time[1:], dt, imu[:-1], imu[1:], added_noise, still, readings, self.sensors)
 
-    def _spread(self, name: str, first: int, stop: int, size: int) -> Readings:
+    def _spread(self, name: str, first: int, stop: int, size: int) -> AidRows:
         mine = slice(*np.searchsorted(self.reading_steps[name], [first, stop]))
 
         def spread(values: np.ndarray, fill: float) -> np.ndarray:
@@ -108,15 +107,6 @@ class PreparedLog:
         zeros = jax.tree.map(lambda _: 0, self.readings[name])
         fills = dataclasses.replace(zeros, value=np.nan, sigma=np.nan)
         return jax.tree.map(spread, self.readings[name], fills)
-
-
-class _Stamped(NamedTuple):
-    """An aid's stamps, from the first IMU sample; its values; and what else it states."""
-
-    time: np.ndarray
-    value: np.ndarray
-    sigma: np.ndarray | None = None
-    context: Any = None
 
 
 def prepare(
@@ -138,29 +128,52 @@ def prepare(
             f"No fix{' outside the outages' if len(outages) else ''} falls within the IMU's log, "
             f"{epoch:.3f} to {imu.time[-1]:.3f} s: put both in one time base."
         )
-    stamped = {"gnss_position": _Stamped(gnss.time - epoch, gnss.geodetic, gnss.position_sigma)}
-    if np.isfinite(fixes.velocity).any():
-        stamped["gnss_velocity"] = _Stamped(gnss.time - epoch, gnss.velocity, gnss.velocity_sigma)
-    for name, log in recording.scalars.items():
-        stamped[name] = _Stamped(log.time - epoch, log.value[:, None])
-    for name, own in recording.sensors.items():
-        both = np.broadcast_arrays(own.value, own.sigma)
-        value, sigma = (np.column_stack([array]) for array in both)
-        stamped[name] = _Stamped(own.time - epoch, value, sigma, own.context)
-    sensors = {name: own.sensor for name, own in recording.sensors.items()}
-    blocks = find_standstill(signal, fixes, settings)
-    return _lay_out(epoch, signal, fixes, blocks, stamped, sensors, settings)
+    own = {
+        name: log.sensor for name, log in recording.sensors.items() if isinstance(log, SensorLog)
+    }
+    readings = dataclasses.replace(recording, gnss=gnss).readings
+    if not np.isfinite(fixes.velocity).any():
+        readings.pop("gnss_velocity", None)
+    log = lay_out(epoch, signal, fixes, readings, own, settings)
+    if not len(log.readings["gnss_position"].time):
+        raise InputError(f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log.")
+    return log
+
+
+def lay_out(
+    epoch: float,
+    imu: ImuSignal,
+    fixes: Fixes,
+    readings: Mapping[str, Readings],
+    own: dict[str, Measurement],
+    settings: Settings,
+) -> PreparedLog:
+    """`prepare` without its checks. The `readings` are stamped in the log's own time base."""
+    aids, stamped = settings.aids(own), {}
+    for name, log in readings.items():
+        context = log.context
+        if context is None:
+            context = aids[name].context(log.time, fixes.near(log.time - epoch))
+        stamped[name] = Readings(log.time - epoch, log.value, log.sigma, context)
+    blocks = find_standstill(imu, fixes, settings)
+    return _lay_out(epoch, imu, fixes, blocks, stamped, own, settings)
 
 
 def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
     """The same log, with the IMU's samples averaged down to no less than `rate` (Hz)."""
     stamped = {
-        name: _Stamped(rows.time, rows.value, rows.sigma, rows.context)
+        name: Readings(rows.time, rows.value, rows.sigma, rows.context)
         for name, rows in log.readings.items()
-        if name not in ASSUMED_AIDS
+        if not log.aids[name]._assumed
     }
     imu = ImuSignal(log.imu.thinned(rate), 0.0)
     return _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, log.sensors, settings)
+
+
+def assumptions(settings: Settings, blocks: Blocks) -> dict[str, Readings]:
+    """The pseudo-measurements that the settings ask for, by aid."""
+    sources = (table for table in settings.tables.values() if isinstance(table, Source))
+    return {name: log for source in sources for name, log in source.assumptions(blocks).items()}
 
 
 def _lay_out(
@@ -168,52 +181,45 @@ def _lay_out(
     imu: ImuSignal,
     fixes: Fixes,
     blocks: Blocks,
-    stamped: Mapping[str, _Stamped],
-    sensors: dict[str, Measurement],
+    stamped: Mapping[str, Readings],
+    own: dict[str, Measurement],
     settings: Settings,
 ) -> PreparedLog:
-    grid = _bridge_holes(imu)
-    stamped = dict(stamped)
-    ticks = grid[nearest(grid, blocks.end)]
-    if settings.standstill.detect:
-        rest, scatter = (np.pad(x, ((0, 0), (3, 0))) for x in (blocks.gyro, blocks.gyro_scatter))
-        # A log that begins at rest has no velocity from its first sample on.
-        rows = np.append(np.flatnonzero(blocks.still[:1]), np.flatnonzero(blocks.still))
-        times, rest = ticks[rows], rest[rows]
-        if blocks.still[:1].any():
-            times[0], rest[0, 3:] = grid[0], np.nan
-        stamped["standstill"] = _Stamped(times, rest, scatter[rows])
-    if settings.vehicle.kind == "car":
-        moving = ticks[~blocks.confirmed]
-        stamped["no_slip"] = _Stamped(moving, np.zeros((len(moving), 2)))
+    grid, stamped = _bridge_gaps(imu), {**stamped, **assumptions(settings, blocks)}
+    aids = {name: sensor for name, sensor in settings.aids(own).items() if name in stamped}
     readings, ends = {}, {}
-    for name, (stamp, value, sigma, context) in stamped.items():
-        taken = stamp - settings.delays.get(name, 0.0)
-        near = grid[nearest(grid, taken)]
-        # A user's sensor may read in bursts, whose readings must each keep a step.
-        end = np.where(np.abs(taken - near) <= (_SLACK if name in sensors else _NEAR), near, taken)
-        before = np.clip(np.searchsorted(grid, end) - 1, 0, len(grid) - 2)
-        bridged = (grid[before + 1] - grid[before] <= LONGEST_HOLE) | (end == near)
-        usable = (end >= grid[0]) & (end <= grid[-1]) & bridged & np.isfinite(value).any(axis=1)
-        rows = np.flatnonzero(usable)
-        rows = rows[np.unique(end[rows], return_index=True)[1]]
-        sigma = np.full(value.shape, np.nan) if sigma is None else sigma
-        end, half = end[rows], (BLOCK if name == "no_slip" else _SMOOTHING) / 2
-        around = imu.mean(end - half, end + half)
-        due = np.ones(len(rows), bool)
-        context = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], context)
-        readings[name] = Readings(
-            stamp[rows], stamp[rows] - end, value[rows], sigma[rows], around, due, context
-        )
-        ends[name] = end
-    if not len(ends["gnss_position"]):
-        raise InputError(f"Every fix falls in a hole of over {LONGEST_HOLE:g} s in the IMU's log.")
+    for name, log in stamped.items():
+        readings[name], ends[name] = _place(aids[name], log, grid, imu)
     time = np.unique(np.concatenate([grid, *ends.values()]))
     steps = {name: np.searchsorted(time, end) for name, end in ends.items()}
-    samples = np.searchsorted(time, imu.time)
+    samples, densities = np.searchsorted(time, imu.time), imu.gap_densities()
     return PreparedLog(
-        epoch, time, samples, readings, steps, imu, fixes, blocks, imu.hole_densities(), sensors
+        epoch, time, samples, readings, steps, imu, fixes, blocks, densities, aids, own
     )
+
+
+def _place(
+    sensor: Sensor, log: Readings, grid: np.ndarray, imu: ImuSignal
+) -> tuple[AidRows, np.ndarray]:
+    """The readings that the IMU's log covers, and the end of each one's step."""
+    stamp = grid[nearest(grid, log.time)] if sensor._assumed else log.time
+    taken = stamp - sensor.delay
+    near = grid[nearest(grid, taken)]
+    # Of a burst of readings, the nearest shares the sample's step and the others keep their own.
+    order = np.lexsort((np.abs(taken - near), near))
+    shares = np.zeros(len(taken), bool)
+    shares[order[np.unique(near[order], return_index=True)[1]]] = True
+    end = np.where(shares & (np.abs(taken - near) <= _NEAR), near, taken)
+    before = np.clip(np.searchsorted(grid, end) - 1, 0, len(grid) - 2)
+    bridged = (grid[before + 1] - grid[before] <= LONGEST_GAP) | (end == near)
+    usable = (end >= grid[0]) & (end <= grid[-1]) & bridged & np.isfinite(log.value).any(axis=1)
+    rows = np.flatnonzero(usable)
+    rows = rows[np.unique(end[rows], return_index=True)[1]]
+    end, half, value = end[rows], sensor._smoothing / 2, log.value[rows]
+    sigma = np.full(value.shape, np.nan) if log.sigma is None else log.sigma[rows]
+    context = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], log.context)
+    around, due = imu.mean(end - half, end + half), np.ones(len(rows), bool)
+    return AidRows(stamp[rows], stamp[rows] - end, value, sigma, around, due, context), end
 
 
 def nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -222,12 +228,12 @@ def nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
     return after - (time - grid[after - 1] < grid[after] - time)
 
 
-def _bridge_holes(imu: ImuSignal) -> np.ndarray:
-    """The samples' times, and more at about the usual spacing across each short hole."""
+def _bridge_gaps(imu: ImuSignal) -> np.ndarray:
+    """The samples' times, and more at about the usual spacing across each short gap."""
     spacing = max(imu.period, 0.01)
     fills = [
         np.linspace(start, end, math.ceil((end - start) / spacing), endpoint=False)[1:]
-        for start, end in zip(imu.time[imu.holes], imu.time[imu.holes + 1], strict=True)
-        if end - start <= LONGEST_HOLE
+        for start, end in zip(imu.time[imu.gaps], imu.time[imu.gaps + 1], strict=True)
+        if end - start <= LONGEST_GAP
     ]
     return np.sort(np.concatenate([imu.time, *fills]))

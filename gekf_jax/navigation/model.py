@@ -1,5 +1,9 @@
-"""From settings to a filter, its first belief and its schedule. All pure and differentiable."""
+"""The navigator: from settings to a filter, its first belief and its schedule.
 
+Every run, fit and study builds it here. It is all pure and differentiable.
+"""
+
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -7,25 +11,22 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from gekf_jax.filtering.errors import ErrorDefinition
-from gekf_jax.filtering.gate import GatedAid
-from gekf_jax.filtering.models import Measurement, RandomWalk
+from gekf_jax.filtering.models import Measurement
 from gekf_jax.filtering.run import Result, Save, run, save_estimate
-from gekf_jax.filtering.schedule import Aid, Reading, Schedule
+from gekf_jax.filtering.schedule import Schedule
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
-from gekf_jax.ins.aids import Barometer, Heading, NoSlip, Odometer, Standstill
-from gekf_jax.ins.delay import DelayedAid, Extrapolated
 from gekf_jax.ins.dynamics import ImuSample, mean_between
-from gekf_jax.ins.field import LoggedSample, for_logs
-from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
-from gekf_jax.ins.presets import ins_filter, prior
+from gekf_jax.ins.logged import LoggedSample, with_added_noise
+from gekf_jax.ins.observability import constrained
+from gekf_jax.ins.presets import InertialFilter, ins_filter, prior
 from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
-from gekf_jax.navigation.standstill import BLOCK, WALK
 from gekf_jax.navigation.steps import Steps
+from gekf_jax.sensors.aiding import aid_of
+from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.states import blocks_of, process_of
 from gekf_jax.specs import StartSpec
-
-_BAROMETER_OFFSET_SIGMA = 100.0
 
 
 class Alignment(eqx.Module):
@@ -36,20 +37,20 @@ class Alignment(eqx.Module):
         velocity: north, east and down (m/s).
         attitude: the quaternion from NED to the body.
         gyro_bias: rad/s.
-        doubt: how poorly the first fixes give the first three; added to the settings' sigmas.
+        added_sigma: how poorly the first fixes give the first three; added to the settings' sigmas.
         mounting: the quaternion from a car's axes to the IMU's.
         mounted: whether that is known. If not, the no-slip constraint is left out.
-        barometer_offset: the barometer's reading minus the height (m).
+        states: the starting values of those sensors' blocks that do not start at zero.
     """
 
     geodetic: Float[Any, "3"]
     velocity: Float[Any, "3"]
     attitude: Float[Any, "4"]
     gyro_bias: Float[Any, "3"]
-    doubt: StartSpec
+    added_sigma: StartSpec
     mounting: Float[Any, "4"]
     mounted: Bool[Any, ""]
-    barometer_offset: Float[Any, ""]
+    states: dict[str, Any]
 
 
 def forward(
@@ -73,89 +74,48 @@ def forward(
     return run(chosen, belief if resume is None else resume, schedule, save=save, every=every)
 
 
+def sensors_of(
+    settings: Settings, aids: Collection[str], own: Mapping[str, Measurement], start: Alignment
+) -> dict[str, Sensor]:
+    """The sensor behind each of these aids, in the order in which their states are added."""
+    described = settings.aids(own).items()
+    return {k: s._mounted(start.mounting, start.mounted) for k, s in described if k in aids}
+
+
 def assemble(
-    settings: Settings, steps: Steps, start: Alignment, filter: str | ErrorDefinition, frame: str
+    settings: Settings,
+    steps: Steps,
+    start: Alignment,
+    filter: str | ErrorDefinition | InertialFilter,
+    frame: str,
+    *,
+    gated: bool = True,
 ) -> tuple[Filter, Belief, Schedule]:
-    """The three arguments of `run`."""
-    chosen: Filter = for_logs(ins_filter(filter, frame, settings.imu, gravity=settings.gravity))
-    given, doubt = settings.start, start.doubt
+    """The three arguments of `run`. A whole `filter` keeps its own IMU and gravity."""
+    if not isinstance(filter, InertialFilter):
+        filter = ins_filter(filter, frame, settings.imu, gravity=settings.gravity)
+    given, added = settings.start, start.added_sigma
     sigma = StartSpec(
-        given.attitude_sigma + doubt.attitude_sigma,
-        given.position_sigma + doubt.position_sigma,
-        given.velocity_sigma + doubt.velocity_sigma,
+        given.attitude_sigma + added.attitude_sigma,
+        given.position_sigma + added.position_sigma,
+        given.velocity_sigma + added.velocity_sigma,
     )
     state = nav_state(frame, start.geodetic, start.velocity, start.attitude)
-    belief = prior(state.replace(gyro_bias=start.gyro_bias), sigma, settings.imu)
-    if "no_slip" in steps.readings:
-        belief = belief.with_block("mounting", jnp.zeros(2), settings.vehicle.mounting_sigma)
-        belief = belief.with_block("axle", 0.0, settings.vehicle.axle_sigma)
-    if "odometer" in steps.readings:
-        belief = belief.with_block("odometer_scale", 0.0, settings.odometer.scale_sigma)
-    if "barometer" in steps.readings:
-        name = "barometer_offset"
-        belief = belief.with_block(name, start.barometer_offset, _BAROMETER_OFFSET_SIGMA)
-        chosen = chosen.with_dynamics(RandomWalk(name, settings.barometer.offset_walk))
+    belief = prior(state.replace(gyro_bias=start.gyro_bias), sigma, filter.imu)
+    filter = filter if steps.added_noise is None else with_added_noise(filter)
+    chosen: Filter = constrained(filter) if settings.observability_constraint else filter
+    sensors = sensors_of(settings, steps.readings, steps.sensors, start)
+    for name, block in blocks_of(sensors).items():
+        value = start.states.get(name, 0.0) + jnp.zeros(len(block.components))
+        belief = belief.with_block(name, value, block.sigma, block.kind)
+        if (process := process_of(name, block)) is not None:
+            chosen = chosen.with_dynamics(process)
     mean = mean_between(_sample(steps.before), _sample(steps.after), steps.dt)
-    inputs = LoggedSample(
-        mean.gyro, mean.accel, steps.doubt[:, :3], steps.doubt[:, 3:], steps.still
-    )
-    aids = {name: _aid(name, settings, steps, start) for name in steps.readings}
+    inputs = LoggedSample(mean.gyro, mean.accel, steps.added_noise, steps.still)
+    gate = settings.gate if gated else None
+    aids = {name: aid_of(sensor, steps.readings[name], gate) for name, sensor in sensors.items()}
     return chosen, belief, Schedule(steps.dt, inputs, aids)
-
-
-class _Rest(GatedAid):
-    """A quiet IMU may be cruising. Unless the fixes (the context) rule it out, the filter must."""
-
-    def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
-        velocity, variance = (
-            belief.state.velocity,
-            belief.state.split(belief.covariance.ravel()[:: len(belief.covariance) + 1]),
-        )
-        slow = (velocity**2).sum() + 2 * variance["velocity"].sum() < WALK**2
-        value = jnp.where(slow | (reading.context[1] > 0), reading.value, jnp.nan)
-        return super().apply(filter, belief, memory, reading._replace(value=value))
 
 
 def _sample(channels: Any) -> ImuSample:
     return ImuSample(channels[:, :3], channels[:, 3:])
-
-
-def _aid(name: str, settings: Settings, steps: Steps, start: Alignment) -> Aid:
-    rows, gnss = steps.readings[name], settings.gnss
-    common = {"due": rows.due, "time": rows.time, "gate": settings.gate}
-
-    def stated_or(fallback: Any) -> Any:
-        return jnp.where(jnp.isnan(rows.sigma), fallback, rows.sigma)
-
-    def delayed(sensor: Measurement, sigma: Any, *jumps: str) -> Aid:
-        own = rows.imu[:, :3] if rows.context is None else rows.context
-        context = (rows.ahead - settings.delays.get(name, 0.0), _sample(rows.imu), own)
-        reads_position = name in ("gnss_position", "barometer", *steps.sensors)
-        sensor = Extrapolated(sensor, () if reads_position else ("position", "gyro_scale"))
-        return DelayedAid(sensor, rows.value, sigma, context, jumps=jumps, **common)
-
-    if name in steps.sensors:
-        return delayed(steps.sensors[name], rows.sigma)
-    match name:
-        case "gnss_position":
-            sigma = stated_or(gnss.position_sigma) * gnss.position_sigma_factor
-            return delayed(GnssPosition(gnss.lever_arm), sigma, "position", "velocity")
-        case "gnss_velocity":
-            sigma = stated_or(gnss.velocity_sigma) * gnss.velocity_sigma_factor
-            return delayed(GnssVelocity(gnss.lever_arm), sigma, "velocity")
-        case "odometer":
-            return delayed(Odometer(settings.odometer.lever_arm), settings.odometer.sigma)
-        case "barometer":
-            return delayed(Barometer(), settings.barometer.sigma, "barometer_offset")
-        case "heading":
-            return delayed(Heading(settings.heading.offset), settings.heading.sigma)
-        case "no_slip":
-            sigma = jnp.stack([settings.vehicle.sideways_sigma, settings.vehicle.vertical_sigma])
-            value = jnp.where(start.mounted, rows.value, jnp.nan)
-            gyro = rows.imu[:, :3]
-            return GatedAid(NoSlip(start.mounting), value, sigma, gyro, recovers=False, **common)
-    # At rest, the mean rate is uncertain by the gyro's noise or by the rocking seen around it.
-    noise = jnp.broadcast_to(settings.imu.gyro_noise / BLOCK**0.5, 3) + 1e-12
-    least = jnp.concatenate([jnp.full(3, settings.standstill.velocity_sigma), noise])
-    sigma = jnp.maximum(stated_or(0.0), least)
-    return _Rest(Standstill(), rows.value, sigma, steps.still, recovers=False, **common)

@@ -47,15 +47,15 @@ def navigate(
         progress: called with the work done and the work in all.
     """
     settings = settings or Settings()
+    ins_filter(filter, frame, Settings().imu)  # refuses unknown names before any work
     log, gnss = prepare(recording, settings, outages=outages), recording.gnss
-    ins_filter(filter, frame, settings.imu)  # refuses unknown names now
     require_latitude(frame, gnss.geodetic[:, 0])
-    stretches = align(log, settings, filter=filter, frame=frame)
+    segments = align(log, settings, filter=filter, frame=frame)
     rows, done = _Rows(log, settings), 0
-    for stretch in stretches:
-        run = Run(settings, stretch.start, filter, frame)
-        for chunk in run.through(log, stretch.first, stretch.stop, smooth):
-            rows.add(stretch, chunk)
+    for segment in segments:
+        run = Run(settings, segment.start, filter, frame)
+        for chunk in run.through(log, segment.first, segment.stop, smooth):
+            rows.add(segment, chunk)
             done += chunk.stop - chunk.first
             if progress:
                 progress(done, len(log) * (1 + smooth))
@@ -63,13 +63,19 @@ def navigate(
     path = Trajectory(
         recording.imu.time, *(values.pop(name) for name in ("position", "velocity", "attitude"))
     )
-    found = [log.epoch + stretch.found for stretch in stretches if stretch.found is not None]
+    found = [log.epoch + segment.found for segment in segments if segment.found is not None]
     solution = Solution(
-        path, values, rows.sigma, rows.histories(), min(found, default=None), smooth
+        path,
+        values,
+        rows.sigma,
+        rows.histories(),
+        min(found, default=None),
+        smooth,
+        sensors=log.aids,
     )
     scores = score_outages(solution, gnss, settings.gnss, outages)
     solution = dataclasses.replace(solution, outages=scores)
-    warnings = diagnose(solution, log, stretches, settings, outages, rows.failures)
+    warnings = diagnose(solution, log, segments, settings, outages, rows.failures)
     return dataclasses.replace(solution, warnings=merged(recording.warnings, warnings))
 
 
@@ -84,10 +90,10 @@ class _Rows:
         self.sigma: dict[str, np.ndarray] = {}
         self.failures: dict[int, Status] = {}
 
-    def add(self, stretch: Stretch, chunk: Chunk) -> None:
+    def add(self, segment: Stretch, chunk: Chunk) -> None:
         log, stop = self._log, chunk.stop
         if (status := Status(int(chunk.result.status))) != Status.OK:
-            failed = min(stretch.first + int(chunk.result.failed_step), stretch.stop - 1)
+            failed = min(segment.first + int(chunk.result.failed_step), segment.stop - 1)
             self.failures[failed], stop = status, max(failed, chunk.first)
         samples = slice(*np.searchsorted(log.sample_steps, [chunk.first, stop]))
         rows = log.sample_steps[samples] - chunk.first
@@ -96,7 +102,7 @@ class _Rows:
                 if name not in table:
                     table[name] = np.full((len(log.sample_steps), part[name].shape[1]), np.nan)
                 table[name][samples] = part[name][rows]
-        self._admit_unknown_heading(stretch, samples, chunk.smoothed)
+        self._admit_unknown_heading(segment, samples, chunk.smoothed)
         for name, new in () if chunk.smoothed else chunk.result.saved[1].items():
             mine = slice(*np.searchsorted(log.reading_steps[name], [chunk.first, stop]))
             rows = log.reading_steps[name][mine] - chunk.first
@@ -104,16 +110,16 @@ class _Rows:
             picked["sigma"] = np.sqrt(np.asarray(new.covariance)[rows].diagonal(0, 1, 2))
             self._innovations[name].append(picked | {"time": log.readings[name].time[mine]})
 
-    def _admit_unknown_heading(self, stretch: Stretch, samples: slice, smoothed: bool) -> None:
+    def _admit_unknown_heading(self, segment: Stretch, samples: slice, smoothed: bool) -> None:
         """One filter cannot know how wrong its heading may be before the bank has found it."""
         attitude, position = self.sigma["attitude"][samples], self.sigma["position"][samples]
-        if not (smoothed and stretch.found is not None):
-            least = stretch.heading_sigma(self._log.imu.time[samples])
+        if not (smoothed and segment.found is not None):
+            least = segment.heading_sigma(self._log.imu.time[samples])
             attitude[:, 2] = np.maximum(attitude[:, 2], least)
             # The fixes place the antenna, and the IMU may then be anywhere around it.
             swing = self._reach * np.minimum(least, 1.0)
             position[:, :2] = np.hypot(position[:, :2], swing[:, None])
-        if stretch.found is None:
+        if segment.found is None:
             # Its drifting heading passes for turns, which would tell the tilt from the bias.
             np.maximum(attitude[:, :2], self._least_tilt, out=attitude[:, :2])
         np.minimum(attitude, UNKNOWN_HEADING, out=attitude)

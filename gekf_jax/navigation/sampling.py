@@ -1,14 +1,14 @@
-"""An IMU log as a function of time: its values and means anywhere, and its holes."""
+"""An IMU log as a function of time: its values and means anywhere, and its gaps."""
 
 import numpy as np
 
 from gekf_jax.records import ImuLog
 
-# A step this many times the usual one is a hole.
-_HOLE = 2.5
-_SHORTEST_HOLE = 0.03
+# A step this many times the usual one is a gap.
+_GAP = 2.5
+_SHORTEST_GAP = 0.03
 _PROBES = np.array([k for k in range(-8, 9) if k != 0])
-# Motion that nothing near a hole foretells: rad/s², then m/s³.
+# Motion that nothing near a gap foretells: rad/s², then m/s³.
 _LEAST_SURPRISE = np.repeat([0.03, 0.15], 3)
 
 
@@ -22,9 +22,9 @@ class ImuSignal:
         self.period = float(np.median(dt))
         areas = (self.values[1:] + self.values[:-1]) * (dt[:, None] / 2)
         self._integral = np.vstack([np.zeros(6), np.cumsum(areas, axis=0, out=areas)])
-        # Jittery stamps come in bursts, whose pauses are no holes.
+        # Jittery stamps come in bursts, whose pauses are no gaps.
         usual = max(self.period, float(np.percentile(dt, 90)))
-        self.holes = np.flatnonzero(dt > max(_HOLE * usual, _SHORTEST_HOLE))
+        self.gaps = np.flatnonzero(dt > max(_GAP * usual, _SHORTEST_GAP))
 
     def _locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row = np.clip(np.searchsorted(self.time, time, "right") - 1, 0, len(self.time) - 2)
@@ -46,13 +46,13 @@ class ImuSignal:
         mean = (self.integral(end) - self.integral(start)) / np.where(length > 0, length, 1.0)
         return np.where(length > 0, mean, self.at(start))
 
-    def hole_densities(self) -> np.ndarray:
-        """For each hole, the white noise that matches the error of a straight line across it.
+    def gap_densities(self) -> np.ndarray:
+        """For each gap, the white noise that matches the error of a straight line across it.
 
-        The same line is tried on the stretches of that length before and after the hole.
+        The same line is tried on the segments of that length before and after the gap.
         """
-        begin = self.time[self.holes, None]
-        length = self.time[self.holes + 1, None] - begin
+        begin = self.time[self.gaps, None]
+        length = self.time[self.gaps + 1, None] - begin
         start = begin + length * _PROBES / 2
         line = (self.at(start) + self.at(start + length)) / 2
         worst = np.abs(self.mean(start, start + length) - line).max(axis=1, initial=0.0)
@@ -63,7 +63,7 @@ class ImuSignal:
         stride = max(int(1 / (rate * self.period) + 1e-6), 1)
         if stride == 1:
             return ImuLog(self.time, self.values[:, :3], self.values[:, 3:])
-        edges = np.concatenate([self.holes, self.holes + 1, [len(self.time) - 1]])
+        edges = np.concatenate([self.gaps, self.gaps + 1, [len(self.time) - 1]])
         time = self.time[np.union1d(np.arange(0, len(self.time), stride), edges)]
         half = stride * self.period / 2
         values = self.mean(time - half, time + half)

@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import InputError
 from gekf_jax.navigation.fixes import offsets
-from gekf_jax.navigation.layout import LONGEST_HOLE
+from gekf_jax.navigation.layout import LONGEST_GAP
 from gekf_jax.navigation.outages import Outage, withheld
-from gekf_jax.navigation.settings import GnssSettings
 from gekf_jax.navigation.solution import OutageScore, Solution
 from gekf_jax.records import GnssLog, Trajectory
+from gekf_jax.sensors.gnss import Gnss
 
 
 class Comparison(NamedTuple):
@@ -47,7 +47,7 @@ def compare(solution: Solution, reference: Trajectory) -> Comparison:
 
 
 def score_outages(
-    solution: Solution, gnss: GnssLog, settings: GnssSettings, outages: Sequence[Outage]
+    solution: Solution, gnss: GnssLog, settings: Gnss, outages: Sequence[Outage]
 ) -> tuple[OutageScore, ...]:
     scores, taken = [], gnss.time - settings.position_delay
     usable = _covers(solution, taken) & np.isfinite(gnss.geodetic[:, :2]).all(axis=1)
@@ -77,7 +77,7 @@ def _neighbours(solution: Solution, time: np.ndarray) -> tuple[np.ndarray, np.nd
 def _covers(solution: Solution, time: np.ndarray) -> np.ndarray:
     (before, after), path = _neighbours(solution, time), solution.trajectory
     solved = np.isfinite(path.geodetic[before, 0] + path.geodetic[after, 0])
-    bridged = path.time[after] - path.time[before] <= LONGEST_HOLE
+    bridged = path.time[after] - path.time[before] <= LONGEST_GAP
     return (time >= path.time[0]) & (time <= path.time[-1]) & solved & bridged
 
 

@@ -1,155 +1,49 @@
 """Everything that a run can be told. Tables and names are those of the TOML file; units are SI."""
 
 import dataclasses
-import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import numpy as np
-from jaxtyping import Float
 
 from gekf_jax import checks
-from gekf_jax.checks import InputError, as_floats, optional_floats
+from gekf_jax.checks import InputError
+from gekf_jax.fields import Printed, Table, numeric_settings, setting, switch
 from gekf_jax.filtering.gate import Gate
 from gekf_jax.geometry.gravity import gravity_model
-from gekf_jax.specs import ImuSpec, PerAxis, Printed
+from gekf_jax.records import Recording, SensorLog
+from gekf_jax.sensors import BUILT_IN, Barometer, Heading, Odometer
+from gekf_jax.sensors.gnss import Gnss
+from gekf_jax.sensors.sensor import Plain, Sensor, Source
+from gekf_jax.sensors.standstill import Standstill
+from gekf_jax.sensors.vehicle import Vehicle
+from gekf_jax.specs import ImuSpec, PerAxis, Triple
 
-_DEGREE = math.pi / 180
-Number = Float[Any, ""]
-Triple = Float[Any, "3"]
-VehicleKind = Literal["free", "car"]
+# The names under which these were released.
+GnssSettings, VehicleSettings, StandstillSettings = Gnss, Vehicle, Standstill
+OdometerSettings, BarometerSettings, HeadingSettings = Odometer, Barometer, Heading
+# Aids, tables of files and rows of a fit that no further sensor may be named after.
+_RESERVED = ("gnss_position", "gnss_velocity", "no_slip", "estimate", "reference", "segments")
 
 
-def _leaf(default: Any, sign: str = "any", *, per_axis: bool = False) -> Any:
-    shapes = [(), (3,)] if per_axis else [(3,) if default is None else np.shape(default)]
-    converter = optional_floats if default is None else as_floats
-    return eqx.field(
-        default=default, converter=converter, metadata={"sign": sign, "shapes": shapes}
+class StartSettings(Table):
+    """Position and velocity come from the first fixes, whose uncertainty adds to these sigmas."""
+
+    roll_pitch_yaw: Triple | None = setting(
+        None,
+        "The attitude at the first IMU sample. By default it is found from the data.",
+        unit="deg",
+        fit="never",
     )
-
-
-class _Table(Printed):
-    def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if "sign" not in field.metadata or value is None:
-                continue
-            checks.require_shape(field.name, value, *field.metadata["shapes"])
-            if checks.is_traced(value):
-                continue
-            sign = field.metadata["sign"]
-            allowed = {"any": True, "non-negative": value >= 0, "positive": value > 0}[sign]
-            if not np.all(np.isfinite(value) & allowed):
-                wanted = "finite" if sign == "any" else f"finite and {sign}"
-                raise InputError(f"{field.name} must be {wanted}, but is {value}.")
-
-
-class GnssSettings(_Table):
-    """The receiver.
-
-    Attributes:
-        lever_arm: antenna minus IMU, body axes, m.
-        position_sigma: for fixes that state none, m; one value, or north, east and down.
-        velocity_sigma: the same in m/s.
-        position_sigma_factor: multiplies every position sigma, stated or not.
-        velocity_sigma_factor: the same for velocity.
-        position_delay: how long after it was true a position is stamped, s.
-        velocity_delay: the same for velocity.
-        use_velocity: False ignores the receiver's velocity.
-    """
-
-    lever_arm: Triple = _leaf((0.0, 0.0, 0.0))
-    position_sigma: PerAxis = _leaf((2.0, 2.0, 4.0), "positive", per_axis=True)
-    velocity_sigma: PerAxis = _leaf(0.3, "positive", per_axis=True)
-    position_sigma_factor: PerAxis = _leaf(1.0, "positive", per_axis=True)
-    velocity_sigma_factor: PerAxis = _leaf(1.0, "positive", per_axis=True)
-    position_delay: Number = _leaf(0.0)
-    velocity_delay: Number = _leaf(0.0)
-    use_velocity: bool = eqx.field(static=True, default=True)
-
-
-class StartSettings(_Table):
-    """The start. Position and velocity come from the first fixes.
-
-    Attributes:
-        roll_pitch_yaw: at the first IMU sample (rad); None finds them from the data.
-        attitude_sigma: about north, east and down, rad.
-        position_sigma: m.
-        velocity_sigma: m/s.
-    """
-
-    roll_pitch_yaw: Triple | None = _leaf(None)
-    attitude_sigma: PerAxis = _leaf(
-        (3 * _DEGREE, 3 * _DEGREE, 10 * _DEGREE), "non-negative", per_axis=True
+    attitude_sigma: PerAxis = setting(
+        ("3 deg", "3 deg", "10 deg"), "1σ of the attitude.", sign="non-negative", axes="ned"
     )
-    position_sigma: PerAxis = _leaf(10.0, "non-negative", per_axis=True)
-    velocity_sigma: PerAxis = _leaf(1.0, "non-negative", per_axis=True)
-
-
-class VehicleSettings(_Table):
-    """What carries the IMU. The other keys apply to a car.
-
-    Attributes:
-        kind: "free", or "car" for one that slips neither sideways nor vertically.
-        sideways_sigma: of the sideways velocity that it has nonetheless, m/s.
-        vertical_sigma: the same for the vertical velocity.
-        mounting: the IMU's roll, pitch and yaw against the car (rad); None finds them.
-        mounting_sigma: of that pitch and yaw, which the filter goes on to estimate, rad.
-        axle_sigma: of how far the fixed axle is ahead of the IMU, which is estimated too, m.
-    """
-
-    kind: VehicleKind = eqx.field(static=True, default="free")
-    sideways_sigma: Number = _leaf(0.1, "positive")
-    vertical_sigma: Number = _leaf(0.2, "positive")
-    mounting: Triple | None = _leaf(None)
-    mounting_sigma: Number = _leaf(5 * _DEGREE, "non-negative")
-    axle_sigma: Number = _leaf(1.5, "non-negative")
-
-    def __check_init__(self) -> None:
-        if self.kind not in ("free", "car"):
-            raise InputError(f"Unknown kind of vehicle {self.kind!r}: choose from free, car.")
-
-
-class StandstillSettings(_Table):
-    """Rest is where the IMU is quiet and the fixes show no motion.
-
-    Attributes:
-        detect: False never assumes rest.
-        gyro_threshold: the most that quarter-second means may scatter within 2 s, rad/s.
-        accel_threshold: the same in m/s².
-        velocity_sigma: of the velocity at rest, m/s.
-    """
-
-    detect: bool = eqx.field(static=True, default=True)
-    gyro_threshold: Number = _leaf(0.3 * _DEGREE, "positive")
-    accel_threshold: Number = _leaf(0.04, "positive")
-    velocity_sigma: Number = _leaf(0.02, "positive")
-
-
-class OdometerSettings(_Table):
-    """A speed's 1σ (m/s), its scale error's 1σ, where it is taken (body axes, m), its delay (s)."""
-
-    sigma: Number = _leaf(0.2, "positive")
-    scale_sigma: Number = _leaf(0.03, "non-negative")
-    lever_arm: Triple = _leaf((0.0, 0.0, 0.0))
-    delay: Number = _leaf(0.0)
-
-
-class BarometerSettings(_Table):
-    """A height's 1σ (m), the random walk of its offset (m/√s), and its delay (s)."""
-
-    sigma: Number = _leaf(1.0, "positive")
-    offset_walk: Number = _leaf(0.05, "non-negative")
-    delay: Number = _leaf(0.0)
-
-
-class HeadingSettings(_Table):
-    """A heading's 1σ (rad), what to add to it to get the IMU's true yaw (rad), its delay (s)."""
-
-    sigma: Number = _leaf(3 * _DEGREE, "positive")
-    offset: Number = _leaf(0.0)
-    delay: Number = _leaf(0.0)
+    position_sigma: PerAxis = setting(
+        "10 m", "1σ of the position.", sign="non-negative", axes="ned"
+    )
+    velocity_sigma: PerAxis = setting(
+        "1 m/s", "1σ of the velocity.", sign="non-negative", axes="ned"
+    )
 
 
 def _vibrating_mems() -> ImuSpec:
@@ -167,66 +61,129 @@ def _vibrating_mems() -> ImuSpec:
 
 
 class Settings(Printed):
-    """A pytree whose numbers are array leaves. The defaults suit a MEMS IMU on any vehicle."""
+    """The navigator's settings: a pytree whose numbers are array leaves, in SI.
+
+    It has a table for each table of a configuration file, and `replace` changes their keys. The
+    defaults suit a MEMS IMU on any vehicle.
+
+    Attributes:
+        sensors: further `Sensor`s, by the names of their readings. Each is a table like the
+            others: `settings.magnetometer` reads one, and `replace` changes it.
+    """
 
     imu: ImuSpec = eqx.field(default_factory=_vibrating_mems)
-    gnss: GnssSettings = eqx.field(default_factory=GnssSettings)
+    gnss: Gnss = eqx.field(default_factory=Gnss)
     start: StartSettings = eqx.field(default_factory=StartSettings)
-    vehicle: VehicleSettings = eqx.field(default_factory=VehicleSettings)
-    standstill: StandstillSettings = eqx.field(default_factory=StandstillSettings)
+    vehicle: Vehicle = eqx.field(default_factory=Vehicle)
+    standstill: Standstill = eqx.field(default_factory=Standstill)
     gate: Gate = eqx.field(default_factory=Gate)
-    odometer: OdometerSettings = eqx.field(default_factory=OdometerSettings)
-    barometer: BarometerSettings = eqx.field(default_factory=BarometerSettings)
-    heading: HeadingSettings = eqx.field(default_factory=HeadingSettings)
-    gravity: str = eqx.field(static=True, default="normal")
+    odometer: Odometer = eqx.field(default_factory=Odometer)
+    barometer: Barometer = eqx.field(default_factory=Barometer)
+    heading: Heading = eqx.field(default_factory=Heading)
+    gravity: Literal["normal", "point-mass", "series"] = switch(
+        "normal", 'WGS-84 normal gravity; or the paper\'s `"point-mass"` or `"series"`.'
+    )
+    observability_constraint: bool = switch(
+        True,
+        "Keeps the heading's and the tilt's sigmas from shrinking on noise while the motion "
+        "cannot show them. `false` gives the textbook filter.",
+        kw_only=True,
+    )
+    sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)
 
     def __check_init__(self) -> None:
         gravity_model(self.gravity, "ecef")
         if self.gravity == "paper":
             raise InputError('Name the gravity itself: the paper has "point-mass" and "series".')
-        for field in dataclasses.fields(self):
-            if not field.metadata.get("static"):
-                how = f"changed as in Settings().replace({field.name}={{key: value}})"
-                checks.require_type(field.name, getattr(self, field.name), field.type, how)
+        for name, kind in _TABLES.items():
+            how = f"changed as in Settings().replace({name}={{key: value}})"
+            checks.require_type(name, getattr(self, name), kind, how)
+        checks.require_type("sensors", self.sensors, dict, "a dict of Sensors by name")
+        for name, sensor in self.sensors.items():
+            require_free_name(name)
+            checks.require_type(f"The sensor {name!r}", sensor, Sensor, "a Sensor")
+
+    def __getattr__(self, name: str) -> Any:
+        # Only names that are no field come here, unless the object is still being built.
+        if name in (sensors := vars(self).get("sensors", {})):
+            return sensors[name]
+        if name in BUILT_IN and name not in _TABLES:
+            return BUILT_IN[name]()
+        raise AttributeError(f"The settings have no {name!r}.")
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """By name, every built-in sensor's included."""
+        return {name: getattr(self, name) for name in (*_TABLES, *BUILT_IN, *sorted(self.sensors))}
 
     def replace(self, **tables: Any) -> "Settings":
-        """With some keys changed, as in `settings.replace(vehicle={"kind": "car"})`."""
-        changed: dict[str, Any] = {}
-        for name, changes in tables.items():
-            _require_known(name, self, "table")
-            if not isinstance(changes, dict):
-                changed[name] = changes
-                continue
-            for key in changes:
-                _require_known(key, getattr(self, name), f"key of {name}")
-            changed[name] = dataclasses.replace(getattr(self, name), **changes)
+        """With some keys changed, as in `settings.replace(vehicle={"kind": "car"})`.
+
+        A whole table may stand in place of a dict of keys, and a `Sensor` under a new name adds it.
+
+        Raises:
+            InputError: for an unknown table or key, or a value that it cannot have.
+        """
+        fields = [field.name for field in dataclasses.fields(self)]
+        changed: dict[str, Any] = {"sensors": tables.pop("sensors", self.sensors)}
+        for name, new in tables.items():
+            if name not in fields and not isinstance(new, Sensor):
+                _require_known(name, [*self.tables, "gravity"], "table")
+            if isinstance(new, dict):
+                old = getattr(self, name)
+                for key in new:
+                    _require_known(key, [f.name for f in dataclasses.fields(old)], f"key of {name}")
+                new = dataclasses.replace(old, **new)
+            if name in fields:
+                changed[name] = new
+            else:
+                changed["sensors"] = changed["sensors"] | {name: new}
         return dataclasses.replace(self, **changed)
 
     def per_axis(self) -> "Settings":
         """With three values wherever there may be one or three."""
+        names = (*_TABLES, *self.sensors)
+        return self.replace(**{name: getattr(self, name).per_axis() for name in names})
 
-        def spread(table: Any) -> dict[str, Any]:
-            return {
-                field.name: getattr(table, field.name) * np.ones(3)
-                for field in dataclasses.fields(table)
-                if table is self.imu or len(field.metadata.get("shapes", ())) == 2
-            }
+    def aids(self, own: Mapping[str, Any]) -> dict[str, Sensor]:
+        """Every aid that it describes, and those of a log's `own` models that it does not."""
+        found: dict[str, Sensor] = {}
+        for name, table in self.tables.items():
+            if isinstance(table, Source):
+                found |= table.aids(name, self.imu)
+        for name in sorted(own.keys() - self.sensors.keys()):
+            found[name] = own[name] if isinstance(own[name], Sensor) else Plain(own[name])
+        return found
 
-        return self.replace(imu=spread(self.imu), gnss=spread(self.gnss), start=spread(self.start))
+    def unit_of(self, name: str) -> str:
+        """The unit in which a setting such as "imu.gyro_noise.x" is written; "1" for none."""
+        table, key, *_ = name.split(".")
+        return numeric_settings(getattr(self, table))[key].unit
 
-    @property
-    def delays(self) -> dict[str, jax.Array]:
-        """By aid, s."""
-        return {
-            "gnss_position": self.gnss.position_delay,
-            "gnss_velocity": self.gnss.velocity_delay,
-            "odometer": self.odometer.delay,
-            "barometer": self.barometer.delay,
-            "heading": self.heading.delay,
+    def adopting(self, recording: Recording) -> "Settings":
+        """With a table for each of a recording's further sensors, so that a fit can move it."""
+        found = {
+            name: log.sensor if isinstance(log, SensorLog) else getattr(self, name, None)
+            for name, log in recording.sensors.items()
+            if name not in _TABLES
         }
+        adopted = {name: sensor for name, sensor in found.items() if isinstance(sensor, Sensor)}
+        return self.replace(sensors=adopted | self.sensors)
 
 
-def _require_known(name: str, table: Any, what: str) -> None:
-    names = [field.name for field in dataclasses.fields(table)]
+_TABLES = {
+    field.name: field.type
+    for field in dataclasses.fields(Settings)
+    if isinstance(field.type, type) and issubclass(field.type, Table)
+}
+
+
+def require_free_name(name: str) -> None:
+    """Refuse a name for a further sensor that something else has."""
+    if name in (*_RESERVED, *_TABLES, "gravity", "sensors") or hasattr(Settings, str(name)):
+        raise InputError(f"The name {name!r} is taken: choose another for your sensor.")
+
+
+def _require_known(name: str, names: list[str], what: str) -> None:
     if name not in names:
         raise InputError(f"{name!r} is no {what}: choose from {', '.join(names)}.")

@@ -6,6 +6,8 @@ import math
 import numpy as np
 
 from gekf_jax.records import Trajectory
+from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.states import Display, blocks_of, displays
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,21 +75,22 @@ class OutageScore:
 class Solution:
     """A row for each IMU sample, in SI units and the IMU's time base.
 
-    Rows are NaN after a failure, and between long holes with no fix to start from.
+    Rows are NaN after a failure, and between long gaps with no fix to start from.
 
     Attributes:
         trajectory: of the IMU.
         estimates: the other states by name, each (samples, k): "gyro_bias" (rad/s), "accel_bias"
             (m/s²), "gyro_scale" and "accel_scale", in body axes; for a car "mounting" (pitch and
-            yaw, rad) and "axle" (m); with those aids, "odometer_scale" and "barometer_offset" (m).
+            yaw, rad) and "axle" (m); and each sensor's, such as "odometer_scale".
         sigma: 1σ of each of those, of "position" and "velocity" (north, east, down), and of
             "attitude" (roll, pitch, yaw). The mounting's is about the car's right and down axes.
         aids: "gnss_position" and, as the log has them, "gnss_velocity", "standstill", "no_slip",
-            "odometer", "barometer", "heading" and your own sensors.
+            and each sensor by its name.
         heading_found_time: the stamp by which the data had given the heading (s), or None.
         smoothed: whether each row uses the readings after it too.
         outages: for each outage that withheld a fix.
         warnings: what reading the files, and the run, found wrong with the data or the settings.
+        sensors: the `Sensor` behind each of `aids`.
     """
 
     trajectory: Trajectory
@@ -98,6 +101,13 @@ class Solution:
     smoothed: bool
     outages: tuple[OutageScore, ...] = ()
     warnings: tuple[str, ...] = ()
+    sensors: dict[str, Sensor] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def displays(self) -> dict[str, Display]:
+        """How files and reports show each of `estimates`."""
+        shown = displays(blocks_of(self.sensors)).items()
+        return {name: display for name, display in shown if name in self.estimates}
 
     @property
     def outage_score(self) -> float:

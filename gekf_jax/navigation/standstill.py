@@ -1,7 +1,5 @@
 """Where a log is at rest. A missed stop costs little and a false one much, so this is cautious."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -9,37 +7,25 @@ from gekf_jax.geometry import earth
 from gekf_jax.navigation.fixes import Fixes, offsets
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
+from gekf_jax.sensors.sensor import BLOCK, Blocks
+from gekf_jax.sensors.standstill import WALK
 
-BLOCK = 0.25
 # Blocks on either side that must be quiet too, which keeps clear of a gentle start.
 _MARGIN = 4
 # Real fixes wander about this fast (m/s) whatever their sigmas say.
 _WANDER = 0.05
 _SIGMAS = 4.0
-# Rest is certain once a speed of this much (m/s) is ruled out.
-WALK = 0.8
+_SLACK = 1e-6
 
 
-class Blocks(NamedTuple):
-    """The log in quarter seconds.
-
-    Attributes:
-        end: of each block, s.
-        gyro: its mean reading, rad/s.
-        gyro_scatter: the standard deviation of the means around it, rad/s.
-        still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
-        confirmed: and the fixes rule out a walking pace.
-    """
-
-    end: np.ndarray
-    gyro: np.ndarray
-    gyro_scatter: np.ndarray
-    still: np.ndarray
-    confirmed: np.ndarray
+def is_still(blocks: Blocks, time: np.ndarray) -> np.ndarray:
+    """Whether IMU and fixes agree on rest at each time."""
+    block = np.searchsorted(blocks.end, time - _SLACK)
+    return np.append(blocks.confirmed, blocks.confirmed[-1:].any())[block]
 
 
 def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Blocks:
-    end = imu.time[0] + BLOCK * np.arange(1, int((imu.time[-1] - imu.time[0]) / BLOCK) + 1)
+    end = BLOCK * np.arange(np.ceil(imu.time[0] / BLOCK) + 1, imu.time[-1] // BLOCK + 1)
     means = imu.mean(end - BLOCK, end)
     still, confirmed = np.zeros((2, len(end)), bool)
     if not settings.standstill.detect or len(end) <= 2 * _MARGIN:
@@ -53,10 +39,10 @@ def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Blocks:
         & (scatter[:, 3:] < limits.accel_threshold).all(axis=1)
         & (np.abs(means[:, :3]) < largest_bias).all(axis=1)
     )
-    for hole in imu.holes:
-        first, last = np.searchsorted(end, imu.time[hole : hole + 2])
+    for gap in imu.gaps:
+        first, last = np.searchsorted(end, imu.time[gap : gap + 2])
         quiet[first : last + 1] = False
-    # A quiet stretch has one velocity or one acceleration, so all its fixes testify together.
+    # A quiet segment has one velocity or one acceleration, so all its fixes testify together.
     for first, stop in np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2):
         reach = _MARGIN * BLOCK
         span = (end[first] - BLOCK - reach, end[stop - 1] + reach)

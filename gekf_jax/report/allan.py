@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gekf_jax.fields import numeric_settings
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import PALETTE, new_figure
-from gekf_jax.specs import IMU_UNITS
+from gekf_jax.specs import ImuSpec
 from gekf_jax.tuning.allan import AllanAnalysis, AllanTerm
 from gekf_jax.units import parse_unit
 
 UNITS = {
-    f"{sensor}_{term}": IMU_UNITS.get(f"{sensor}_{term}", floor)
+    f"{sensor}_{term}": getattr(numeric_settings(ImuSpec).get(f"{sensor}_{term}"), "unit", floor)
     for sensor, floor in (("gyro", "deg/h"), ("accel", "ug"))
     for term in ("noise", "bias_instability", "bias_walk")
 }

@@ -7,10 +7,10 @@ from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.report import montecarlo_figures as figures
-from gekf_jax.report.blocks import DISPLAYS
 from gekf_jax.report.montecarlo_figures import label
 from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
 from gekf_jax.report.style import FILTER_COLORS
+from gekf_jax.sensors.states import DISPLAYS
 
 
 def verdict(nees: Consistency) -> Verdict:

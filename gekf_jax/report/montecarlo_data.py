@@ -9,7 +9,7 @@ from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
 from gekf_jax.records import Trajectory
-from gekf_jax.report.blocks import DISPLAYS
+from gekf_jax.sensors.states import DISPLAYS
 
 
 def summary(result: MonteCarloResult) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import Estimate, MonteCarloResult
 from gekf_jax.report import style
-from gekf_jax.report.blocks import DISPLAYS, physical_axes
+from gekf_jax.sensors.states import DISPLAYS
 
 # Filters often agree to the last pixel, so each later one is drawn thinner, over the others.
 _WIDTHS = (2.6, 1.3, 0.9, 0.6)
@@ -131,7 +131,7 @@ def one_run(run: Replay, color: str) -> Figure:
     figure, grid = style.new_figure(len(DISPLAYS), 3, sharex=True, height=12)
     for (block, display), row in zip(DISPLAYS.items(), grid, strict=True):
         error, sigma = (values[block].T * display.scale for values in (run.error, run.sigma))
-        for axes, axis, e, s in zip(row, physical_axes(block), error, sigma, strict=True):
+        for axes, axis, e, s in zip(row, display.components, error, sigma, strict=True):
             draw_inside_bounds(axes, run.time, e, s, color)
             axes.set_ylim(-(limit := settled_limit(e, s)), limit)
             axes.set_title(axis, fontsize=10)

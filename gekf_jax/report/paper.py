@@ -13,9 +13,9 @@ from gekf_jax.paper.claims import Claim
 from gekf_jax.paper.study import PaperStudy
 from gekf_jax.report import montecarlo, montecarlo_data, montecarlo_figures
 from gekf_jax.report import paper_figures as figures
-from gekf_jax.report.blocks import NAVIGATION_BLOCKS
 from gekf_jax.report.montecarlo_figures import label
 from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
+from gekf_jax.sensors.states import NAVIGATION_BLOCKS
 
 
 def summary(study: PaperStudy, claims: Sequence[Claim]) -> dict[str, Any]:

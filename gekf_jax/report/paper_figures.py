@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import Estimate, MonteCarloResult
 from gekf_jax.report import style
-from gekf_jax.report.blocks import DISPLAYS
 from gekf_jax.report.montecarlo_figures import (
     draw_estimate,
     draw_inside_bounds,
@@ -17,6 +16,7 @@ from gekf_jax.report.montecarlo_figures import (
     line_style,
     settled_limit,
 )
+from gekf_jax.sensors.states import DISPLAYS
 
 _AXES = {"ecef": ("x", "y", "z"), "ned": ("north", "east", "down")}
 _DEGREES = math.degrees(1)

@@ -4,12 +4,12 @@ import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import Solution
-from gekf_jax.navigation.steps import AID_LABELS
 from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows
 from gekf_jax.report.style import FILTER_LABELS
+from gekf_jax.sensors.sensor import label_of
 
 _MOST_LISTED = 15
 
@@ -107,11 +107,11 @@ def _reference(solution: Solution, errors: Comparison) -> Section:
 
 def _calibration(solution: Solution) -> Section:
     rows = []
-    for name, (label, size, parts) in figures.STATES.items():
-        if name in solution.estimates:
-            pairs = zip(solution.estimates[name][-1], solution.sigma[name][-1], parts, strict=True)
-            texts = [f"{part} {v / size:.3g} ± {s / size:.2g}".strip() for v, s, part in pairs]
-            rows.append((label, ",   ".join(texts).replace("nan", "unknown")))
+    for name, display in solution.displays.items():
+        value, sigma = (x[name][-1] * display.scale for x in (solution.estimates, solution.sigma))
+        pairs = zip(value, sigma, display.components, strict=True)
+        texts = [f"{part} {v:.4g} ± {s:.3g}".strip() for v, s, part in pairs]
+        rows.append((display.label, ",   ".join(texts).replace("nan", "unknown")))
     chart = Chart(figures.calibration(solution), "The estimates, with 3σ bands.")
     return Section("Sensor errors", [Table(("State", "At the end, ± 1σ"), rows), chart])
 
@@ -119,7 +119,7 @@ def _calibration(solution: Solution) -> Section:
 def _readings(solution: Solution) -> Section:
     counts = [
         (
-            AID_LABELS.get(name, name),
+            label_of(name, solution.sensors[name]),
             h.used.sum(),
             h.rejected.sum(),
             h.recovered.sum(),

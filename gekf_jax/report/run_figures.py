@@ -9,25 +9,13 @@ from gekf_jax.navigation.fixes import offsets
 from gekf_jax.navigation.outages import withheld
 from gekf_jax.navigation.scoring import Comparison, euler_angles
 from gekf_jax.navigation.solution import Solution
-from gekf_jax.navigation.steps import AID_LABELS
 from gekf_jax.records import GnssLog
 from gekf_jax.report.run_summary import QUANTITIES
 from gekf_jax.report.style import BLUE, GREY, ORANGE, PALETTE, VERMILION, envelope_rows, new_figure
-from gekf_jax.units import STANDARD_GRAVITY
+from gekf_jax.sensors.sensor import label_of
 
 _POINTS = 3000
 _TIME = "Time from the first sample (s)"
-# By state: its label, the size of its unit in SI, and its components.
-STATES = {
-    "gyro_bias": ("Gyro bias (deg/s)", np.pi / 180, "xyz"),
-    "accel_bias": ("Accel. bias (mg)", STANDARD_GRAVITY / 1000, "xyz"),
-    "gyro_scale": ("Gyro scale (%)", 0.01, "xyz"),
-    "accel_scale": ("Accel. scale (%)", 0.01, "xyz"),
-    "mounting": ("Mounting (deg)", np.pi / 180, ("pitch", "yaw")),
-    "axle": ("Axle ahead (m)", 1.0, [""]),
-    "odometer_scale": ("Odometer scale (%)", 0.01, [""]),
-    "barometer_offset": ("Baro. offset (m)", 1.0, [""]),
-}
 
 
 def _thinned(solution: Solution, points: int = _POINTS) -> tuple[np.ndarray, np.ndarray]:
@@ -122,15 +110,20 @@ def sigmas(solution: Solution, gnss_start: float) -> Figure:
 
 def calibration(solution: Solution) -> Figure:
     rows, time = _thinned(solution, _POINTS // 3)
-    names = [n for n in STATES if np.isfinite(solution.estimates.get(n, np.nan)).any()]
+    displays = solution.displays
+    names = [name for name in displays if np.isfinite(solution.estimates[name]).any()]
     figure, grid = new_figure((len(names) + 1) // 2, 2)
     for axes, name in zip(grid.flat, names, strict=False):
-        label, size, parts = STATES[name]
+        label, size, parts = (
+            displays[name].label,
+            1 / displays[name].scale,
+            displays[name].components,
+        )
         value, bound = solution.estimates[name][rows] / size, 3 * solution.sigma[name][rows] / size
         for i, part in enumerate(parts):
-            axes.plot(time, value[:, i], lw=1.2, color=PALETTE[i], label=part)
+            axes.plot(time, value[:, i], lw=1.2, color=PALETTE[i % len(PALETTE)], label=part)
             band = (value[:, i] - bound[:, i], value[:, i] + bound[:, i])
-            axes.fill_between(time, *band, color=PALETTE[i], alpha=0.15, lw=0)
+            axes.fill_between(time, *band, color=PALETTE[i % len(PALETTE)], alpha=0.15, lw=0)
         # The first bounds are so wide that they would hide the rest.
         late = slice(len(time) // 4, None)
         _limit(axes, (value - bound)[late], (value + bound)[late])
@@ -159,11 +152,12 @@ def innovations(solution: Solution) -> Figure:
         time, seen = history.time - solution.trajectory.time[0], np.flatnonzero(history.dof)
         rows = seen[:: len(seen) // _POINTS + 1]
         scaled = np.clip(history.residual[rows] / history.sigma[rows], -6, 6)
-        labels = _PARTS.get(name, [None] * scaled.shape[1])
+        sensor, count = solution.sensors[name], scaled.shape[1]
+        labels = sensor.columns if 1 < count == len(sensor.columns) else [None] * count
         for part, label in zip(scaled.T, labels, strict=False):
             left.plot(time[rows], part, ".", ms=2.5, label=label)
         left.set(
-            ylabel=f"{AID_LABELS.get(name, name)}\nresidual (σ)",
+            ylabel=f"{label_of(name, sensor)}\nresidual (σ)",
             ylim=(-6.4, 6.4),
             yticks=(-6, -3, 0, 3, 6),
         )
@@ -181,14 +175,6 @@ def innovations(solution: Solution) -> Figure:
         _legend(right)
     figure.supxlabel(_TIME, fontsize="medium")
     return figure
-
-
-_PARTS: dict[str, tuple[str, ...]] = {
-    "gnss_position": QUANTITIES["position"][2],
-    "gnss_velocity": QUANTITIES["velocity"][2],
-    "standstill": ("velocity x", "y", "z"),
-    "no_slip": ("sideways", "vertical"),
-}
 
 
 def reference_errors(errors: Comparison, start: float) -> Figure:

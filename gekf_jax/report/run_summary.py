@@ -7,7 +7,7 @@ import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Solution
-from gekf_jax.navigation.steps import ASSUMED_AIDS, GNSS_AIDS
+from gekf_jax.navigation.steps import GNSS_AIDS
 
 # By quantity: its unit in reports, that unit's size in SI, and its components.
 QUANTITIES = {
@@ -69,7 +69,7 @@ def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[s
         ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} (1 is right)"),
     ]
     for name, aid in solution.aids.items():
-        if name not in GNSS_AIDS + ASSUMED_AIDS:
+        if name not in GNSS_AIDS and not solution.sensors[name]._assumed:
             counts = f"{aid.used.sum():,} used, {aid.rejected.sum():,} rejected"
             rows.append((f"Readings of the {name}", counts))
     if "mounting" in solution.estimates and np.isfinite(solution.estimates["mounting"][-1]).all():

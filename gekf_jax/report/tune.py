@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gekf_jax.logs.settings.config import unit_of
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import BLUE, GREY, VERMILION, new_figure
 from gekf_jax.tuning.results import Assessment, Fitted, Innovations, Tuning
@@ -48,7 +47,7 @@ def _summary(assessment: Assessment) -> dict[str, Any]:
 def parameter_table(tuning: Tuning) -> Table:
     rows = []
     for name, fitted in tuning.parameters.items():
-        unit = unit_of(name)
+        unit = tuning.settings.unit_of(name)
         start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
         interval = f"{lower} to {upper}"
         if not fitted.determined:

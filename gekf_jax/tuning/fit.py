@@ -1,5 +1,6 @@
 """Fit settings to logs by gradient through the filter."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -10,7 +11,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
-from gekf_jax.navigation import Settings
+from gekf_jax.navigation import Settings, prepare
 from gekf_jax.records import Recording
 from gekf_jax.tuning import descent
 from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood, ReferenceLikelihood
@@ -19,7 +20,6 @@ from gekf_jax.tuning.problem import Problem
 from gekf_jax.tuning.programs import Method
 from gekf_jax.tuning.results import Assessment, Fitted, Tuning
 from gekf_jax.tuning.search import DETERMINED, ROUNDS, Z_95, Search
-from gekf_jax.tuning.tracks import lay_out
 
 
 def tune(
@@ -55,14 +55,15 @@ def tune(
     settings = settings or Settings()
     recordings = list(recordings) if isinstance(recordings, Sequence) else [recordings]
     _check(recordings, optimizer, imu_rate)
-    logs = [lay_out(recording, settings, imu_rate) for recording in recordings]
+    logs = [prepare(recording, settings) for recording in recordings]
+    settings = functools.reduce(Settings.adopting, recordings, settings)
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])
     if parameters is None:
-        parameters = default_parameters(logs)
+        parameters = default_parameters(settings, logs)
     space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
-    require_effective(space.parameters, logs)
+    require_effective(space.parameters, settings, logs)
     del logs  # they can be large
     if objective is None:
         referenced = all(recording.reference is not None for recording in recordings)

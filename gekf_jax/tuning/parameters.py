@@ -1,7 +1,7 @@
 """Which settings are fitted, and the coordinates that they are fitted in.
 
 A coordinate is zero at the starting settings. For a positive quantity it is the logarithm of a
-factor; for an offset it is the shift, in the unit that `_OFFSET_UNITS` gives.
+factor; for an offset it is the shift, in steps that suit its kind of unit.
 """
 
 import dataclasses
@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gekf_jax.checks import InputError
+from gekf_jax.fields import numeric_settings
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.layout import PreparedLog
-from gekf_jax.navigation.steps import AID_LABELS
+from gekf_jax.sensors.sensor import Source, label_of
+from gekf_jax.units import parse_unit
 
 # The 1σ of the prior on every coordinate: a factor of 30, 1.7 m, 0.34 s or 19°.
 PRIOR_SIGMA = math.log(30)
-_OFFSET_UNITS = {"lever_arm": 0.5, "delay": 0.1, "offset": 0.1}
-# These act on the host, before the filter runs, or only as a switch.
-_NO_GRADIENT = ("roll_pitch_yaw", "mounting", "gyro_threshold", "accel_threshold", "timeout")
-_AID_OF_TABLE = {"vehicle": "no_slip"} | {
-    name: name for name in ("standstill", "odometer", "barometer", "heading")
+# In SI. An offset of any other kind moves in steps of the unit in which it is written.
+_OFFSET_STEPS = {
+    parse_unit(u).dimension: step for u, step in [("m", 0.5), ("s", 0.1), ("rad", 0.1)]
 }
 _BODY_AXES = {"x": (0,), "y": (1,), "z": (2,)}
 _NED_AXES = {"north": (0,), "east": (1,), "down": (2,), "horizontal": (0, 1)}
@@ -64,6 +64,7 @@ class Space:
                 if slot in taken:
                     raise InputError(f"{taken[slot]} and {parameter.name} overlap: name only one.")
                 taken[slot] = parameter.name
+        self._usual = _defaults(origin)
         self.given, self.origin = origin, self._without_zeros(origin)
         self.is_factor = np.array([parameter.unit is None for parameter in self.parameters])
 
@@ -96,10 +97,12 @@ class Space:
 
     def defaults(self) -> np.ndarray:
         """The coordinates at which each positive quantity has the library's default."""
-        usual = Settings().per_axis()
+        usual = self._usual
         return np.array(
             [
-                0.0 if p.unit else math.log(p.value(usual) / p.value(self.origin))
+                0.0
+                if p.unit or not p.value(usual)
+                else math.log(p.value(usual) / p.value(self.origin))
                 for p in self.parameters
             ]
         )
@@ -108,70 +111,89 @@ class Space:
         """No factor moves a zero, so one starts from a thirtieth of the default."""
         for p in self.parameters:
             leaf = p.leaf(settings).copy()
-            flat, usual = leaf.reshape(-1), np.atleast_1d(p.leaf(Settings().per_axis()))
+            flat, usual = leaf.reshape(-1), np.atleast_1d(p.leaf(self._usual))
             if zeros := [axis for axis in p.axes if p.unit is None and flat[axis] == 0]:
+                if not usual[zeros].all():
+                    raise InputError(
+                        f"{p.name} is zero, and no factor moves that: give it a value."
+                    )
                 flat[zeros] = usual[zeros] / 30
                 settings = settings.replace(**{p.table: {p.key: leaf}})
         return settings
 
 
-def default_parameters(logs: Sequence[PreparedLog]) -> list[str]:
-    """The noise and delay of every sensor that the logs have, and the antenna's lever arm."""
-    names = ["imu.gyro_noise.each", "imu.accel_noise.each"]
-    names += ["imu.gyro_bias_walk", "imu.accel_bias_walk", "gnss.lever_arm"]
-    for kind in ("position", "velocity"):
-        aid = f"gnss_{kind}"
-        if sigmas := [log.readings[aid].sigma for log in logs if aid in log.readings]:
-            stated = any(np.isfinite(sigma).any() for sigma in sigmas)
-            key = f"gnss.{kind}_sigma{'_factor' if stated else ''}"
-            names += [f"{key}.horizontal", f"{key}.down", f"gnss.{kind}_delay"]
-    others = {
-        "no_slip": ["vehicle.sideways_sigma", "vehicle.vertical_sigma"],
-        "odometer": ["odometer.sigma", "odometer.delay"],
-        "barometer": ["barometer.sigma", "barometer.offset_walk", "barometer.delay"],
-        "heading": ["heading.sigma", "heading.offset", "heading.delay"],
-    }
-    for aid, more in others.items():
-        names += more if any(aid in log.readings for log in logs) else []
+def default_parameters(settings: Settings, logs: Sequence[PreparedLog]) -> list[str]:
+    """The IMU's noise, and what each table that aids these logs declares for a fit."""
+    names = [
+        f"imu.{key}{'.each' * key.endswith('noise')}"
+        for key, declared in numeric_settings(settings.imu).items()
+        if declared.fit is True
+    ]
+    for name, table in settings.tables.items():
+        if isinstance(table, Source):
+            stated = {
+                aid: any(np.isfinite(sigma).any() for sigma in sigmas)
+                for aid in table.aids(name, settings.imu)
+                if (sigmas := [log.readings[aid].sigma for log in logs if _has(log, aid, settings)])
+            }
+            names += [f"{name}.{key}" for key in table.fitted(stated)] if stated else []
     return names
 
 
-def require_effective(parameters: Sequence[Parameter], logs: Sequence[PreparedLog]) -> None:
+def require_effective(
+    parameters: Sequence[Parameter], settings: Settings, logs: Sequence[PreparedLog]
+) -> None:
     """Refuse to fit a setting of an aid that no log has."""
-    for parameter in parameters:
-        of_velocity = parameter.name.startswith("gnss.velocity")
-        aid = "gnss_velocity" if of_velocity else _AID_OF_TABLE.get(parameter.table)
-        if aid and not any(aid in log.readings for log in logs):
-            raise InputError(
-                f"{parameter.name} has no effect, as there are no {AID_LABELS[aid]} updates."
-            )
+    for p in parameters:
+        table = settings.tables[p.table]
+        aids = table.aids(p.table, settings.imu) if isinstance(table, Source) else {}
+        # A table with several aids names each one's keys after it, as in gnss.velocity_delay.
+        own = f"{p.table}_{p.key.partition('_')[0]}"
+        aids = {own: aids[own]} if own in aids else aids
+        if aids and not any(_has(log, aid, settings) for aid in aids for log in logs):
+            label = label_of(*next(iter(aids.items())))
+            raise InputError(f"{p.name} has no effect, as there are no {label} updates.")
 
 
-def _leaves(settings: Settings) -> list[tuple[str, dataclasses.Field]]:
-    return [
-        (table.name, field)
-        for table in dataclasses.fields(settings)
-        if not table.metadata.get("static")
-        for field in dataclasses.fields(getattr(settings, table.name))
-        if not field.metadata.get("static") and field.name not in _NO_GRADIENT
-    ]
+def _has(log: PreparedLog, aid: str, settings: Settings) -> bool:
+    """Whether a log has this aid, and takes its model from the settings."""
+    return aid in log.readings and (aid in settings.sensors or aid not in log.sensors)
+
+
+def _defaults(settings: Settings) -> Settings:
+    """The library's defaults, and those that each further sensor declares."""
+    sensors = {
+        name: dataclasses.replace(
+            sensor,
+            **{
+                field.name: field.default
+                for field in dataclasses.fields(sensor)
+                if "setting" in field.metadata and field.default is not dataclasses.MISSING
+            },
+        )
+        for name, sensor in settings.sensors.items()
+    }
+    return Settings(sensors=sensors).per_axis()
 
 
 def _parse(name: str, settings: Settings) -> list[Parameter]:
-    known = {f"{table}.{field.name}": field for table, field in _leaves(settings)}
+    known = {
+        f"{table}.{key}": declared
+        for table, values in settings.tables.items()
+        for key, declared in numeric_settings(values).items()
+        if declared.fit != "never"
+    }
     table, key, suffix = [*name.split(".", 2), "", ""][:3]
     if (base := f"{table}.{key}") not in known:
         nearest = difflib.get_close_matches(name, known, 1, cutoff=0.0)[0]
         raise InputError(f"{name!r} is no setting that can be fitted. Did you mean {nearest!r}?")
-    is_offset = known[base].metadata.get("sign") == "any"
-    unit = (
-        next((v for k, v in _OFFSET_UNITS.items() if key.endswith(k)), 1.0) if is_offset else None
-    )
+    is_offset, written = known[base].sign == "any", parse_unit(known[base].unit)
+    unit = _OFFSET_STEPS.get(written.dimension, written.factor) if is_offset else None
     if np.ndim(getattr(getattr(settings, table), key)) == 0:
         if suffix:
             raise InputError(f"{base} is a single value: leave out {'.' + suffix!r}.")
         return [Parameter(base, table, key, (0,), unit)]
-    axes = _BODY_AXES if table == "imu" or is_offset else _NED_AXES
+    axes = _NED_AXES if known[base].axes == "ned" else _BODY_AXES
     if not suffix and not is_offset:
         return [Parameter(base, table, key, (0, 1, 2), unit)]
     if suffix not in ("", "each", *axes):

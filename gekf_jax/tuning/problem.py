@@ -13,7 +13,7 @@ from gekf_jax.tuning.objectives import AnyObjective, InnovationLikelihood, Objec
 from gekf_jax.tuning.parameters import Space
 from gekf_jax.tuning.programs import Method
 from gekf_jax.tuning.results import Assessment, Innovations
-from gekf_jax.tuning.tracks import Track, find_stretches, lay_out, make_tracks
+from gekf_jax.tuning.tracks import Track, find_segments, lay_out, make_tracks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +56,9 @@ class Problem:
         groups: list[list[Track]] = [[] for _ in objectives]
         for recording in self.recordings:
             log = lay_out(recording, settings, rate)
-            stretches = find_stretches(log, settings, self.method)
+            segments = find_segments(log, settings, self.method)
             for group, objective in zip(groups, objectives, strict=True):
-                group += make_tracks(log, stretches, recording.reference, objective, self.method)
+                group += make_tracks(log, segments, recording.reference, objective, self.method)
         if not all(groups):
             raise InputError(
                 "Nothing is left to score: the outages or the reference miss the fixes."

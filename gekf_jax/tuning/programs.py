@@ -24,7 +24,7 @@ from gekf_jax.filtering.steps import transition
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble
-from gekf_jax.navigation.steps import ASSUMED_AIDS, Steps
+from gekf_jax.navigation.steps import Steps
 
 
 class Method(NamedTuple):
@@ -77,10 +77,11 @@ def advance(
 ) -> tuple[Result, Carried, dict[str, tuple]]:
     """The run after these steps, what each step began with, and what an objective may see of it."""
     filter, _, schedule = assemble(settings, steps, start, *method)
+    aids = settings.aids(steps.sensors)
 
     def take(before: Result, row: tuple) -> tuple[Result, tuple]:
         after, innovations = step(filter, schedule.aids, before, *row)
-        seen = {name: _seen(new) for name, new in innovations.items() if name not in ASSUMED_AIDS}
+        seen = {name: _seen(new) for name, new in innovations.items() if not aids[name]._assumed}
         seen["estimate"] = _estimate(after.belief)
         return after, (Carried(before.belief, before.memory), seen)
 

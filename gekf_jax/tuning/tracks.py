@@ -15,7 +15,7 @@ from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.layout import PreparedLog, nearest
 from gekf_jax.navigation.sampling import ImuSignal
-from gekf_jax.navigation.steps import ASSUMED_AIDS, GNSS_AIDS
+from gekf_jax.navigation.steps import GNSS_AIDS
 from gekf_jax.records import ImuLog, Recording, Trajectory
 from gekf_jax.tuning import objectives
 from gekf_jax.tuning.objectives import AnyObjective, Estimates, Residuals, Trace
@@ -45,17 +45,17 @@ def lay_out(recording: Recording, settings: Settings, rate: float | None) -> Pre
     return prepare(dataclasses.replace(recording, imu=thinned), settings)
 
 
-def find_stretches(log: PreparedLog, settings: Settings, method: Method) -> list[Stretch]:
+def find_segments(log: PreparedLog, settings: Settings, method: Method) -> list[Stretch]:
     """Even those with no heading, so that all settings are scored on the same readings."""
     fixes = log.reading_steps["gnss_position"]
-    stretches = align(log, settings, filter=method.filter, frame=method.frame)
-    counts = [np.ptp(np.searchsorted(fixes, [one.first, one.stop])) for one in stretches]
+    segments = align(log, settings, filter=method.filter, frame=method.frame)
+    counts = [np.ptp(np.searchsorted(fixes, [one.first, one.stop])) for one in segments]
     if sum(counts) < _FEWEST_FIXES:
         raise InputError(
             f"Tuning needs at least {_FEWEST_FIXES} fixes within the IMU's log, and does well with "
             "some minutes of varied motion: record a longer one."
         )
-    return stretches
+    return segments
 
 
 class _Rows(NamedTuple):
@@ -93,12 +93,12 @@ class Track:
 
 def make_tracks(
     log: PreparedLog,
-    stretches: list[Stretch],
+    segments: list[Stretch],
     reference: Trajectory | None,
     objective: AnyObjective,
     method: Method,
 ) -> Iterator[Track]:
-    """One for each stretch that has something to score."""
+    """One for each segment that has something to score."""
     seen = log
     weights: dict[str, np.ndarray] = {}
     if isinstance(objective, objectives.OutageLikelihood):
@@ -114,7 +114,7 @@ def make_tracks(
     marks = {
         name: mark(steps, seen.readings[name].time, weights.get(name, 1.0))
         for name, steps in seen.reading_steps.items()
-        if name not in ASSUMED_AIDS
+        if not log.aids[name]._assumed
     }
     needed = {"gnss_position"}
     if not isinstance(objective, objectives.Objective) or objective.needs_reference:
@@ -123,16 +123,16 @@ def make_tracks(
         steps = np.searchsorted(seen.time, time, "right") - 1
         marks["estimate"] = mark(steps, time)._replace(reference=path)
         needed.add("estimate")
-    for stretch in stretches:
-        first = int(np.searchsorted(seen.time, log.time[stretch.first]))
-        stop = int(np.searchsorted(seen.time, log.time[stretch.stop - 1], "right"))
+    for segment in segments:
+        first = int(np.searchsorted(seen.time, log.time[segment.first]))
+        stop = int(np.searchsorted(seen.time, log.time[segment.stop - 1], "right"))
         chunks: list[Any] = [
             functools.partial(seen.steps, at, end, size=CHUNK, fresh=at == first)
             for at, end in spans(first, stop)
         ]
         if len(log) <= _MOST_STEPS_KEPT:
             chunks = [functools.cache(chunk) for chunk in chunks]
-        track = _track(Tape(chunks, {}, stretch.start, method), objective, marks, first, stop)
+        track = _track(Tape(chunks, {}, segment.start, method), objective, marks, first, stop)
         if track.rows.keys() >= needed:
             yield track
 
@@ -169,7 +169,7 @@ def _reference(reference: Trajectory, log: PreparedLog) -> Trajectory:
     """Its first row in each second that the IMU covers, in the log's time."""
     time = reference.time - log.epoch
     before = np.searchsorted(log.imu.time, time, "right") - 1
-    covered = (time >= 0) & (time <= log.imu.time[-1]) & ~np.isin(before, log.imu.holes)
+    covered = (time >= 0) & (time <= log.imu.time[-1]) & ~np.isin(before, log.imu.gaps)
     if not len(rows := np.flatnonzero(covered)):
         raise InputError("The reference has no row within the IMU's log: check its time base.")
     rows = rows[np.unique(np.floor(time[rows]), return_index=True)[1]]

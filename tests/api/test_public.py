@@ -16,6 +16,7 @@ PINNED = Path(__file__).with_name("public.txt")
 TOPICS = (
     "geometry",
     "ins",
+    "sensors",
     "simulation",
     "metrics",
     "navigation",
@@ -76,7 +77,8 @@ PLUMBING = {
     "apply",
     "check",
     "cost",
-    "delays",
+    "adopting",
+    "displays",
     "indices",
     "initial_memory",
     "input_biases",
@@ -92,8 +94,11 @@ PLUMBING = {
     "files",
     "fix_times",
     "limits",
-    "scalars",
+    "readings",
+    "tables",
+    "unit_of",
 }
+OWN = {"gekf_jax.Settings": {"aids"}, "gekf_jax.Sensor": {"aids"}, "Solution": {"sensors"}}
 # Of these, only the named members are public.
 PARTLY = {"PreparedLog": {"epoch", "time", "steps"}, "Stretch": {"first", "stop", "start"}}
 
@@ -120,7 +125,9 @@ def parameters(path, function):
 def members(path, cls):
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     names = {field.name for field in fields}
-    for name in sorted(PARTLY.get(path, (names | vars(cls).keys()) - PLUMBING)):
+    is_table = path.startswith("gekf_jax.sensors.") or re.fullmatch(r"\w+Settings", path)
+    public = names if is_table else (names | vars(cls).keys()) - PLUMBING - OWN.get(path, set())
+    for name in sorted(PARTLY.get(path, public)):
         if not name.startswith(("_", "model_")):
             yield f"{path}.{name}"
             member = vars(cls).get(name)

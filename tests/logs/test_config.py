@@ -1,6 +1,5 @@
 """The configuration of `gekf run`."""
 
-import dataclasses
 import math
 import re
 from pathlib import Path
@@ -9,10 +8,11 @@ import jax
 import numpy as np
 import pytest
 
+from docs import settings_tables
 from gekf_jax.checks import InputError
 from gekf_jax.logs.recording import read_recording
-from gekf_jax.logs.settings.config import Config, dump_config, load_config, unit_of
-from gekf_jax.logs.settings.reading import ImuFormat, TableFormat
+from gekf_jax.logs.settings.config import Config, dump_config, load_config
+from gekf_jax.logs.settings.reading import ImuFormat
 from gekf_jax.logs.settings.toml_file import parse_toml
 from gekf_jax.navigation import Settings
 
@@ -53,7 +53,7 @@ def test_it_keeps_how_to_read_the_logs():
         ("[gnss]\nleverarm = [0, 0, 1]", "line 2.*Did you mean 'lever_arm'"),
         ("lever_arm = [0, 0, 1]", r"Put it under \[gnss\]"),
         ("[gnss]\nposition_sigma = 0", "line 2.*more than zero"),
-        ("[gnss]\nposition_sigma_factor = -1", "line 2.*greater than 0"),
+        ("[gnss]\nposition_sigma_factor = -1", "line 2.*more than zero"),
         ('[vehicle]\nkind = "boat"', "line 2.*'free' or 'car'"),
         ("[start]\nroll_pitch_yaw = [0, 0, 90]", "line 2.*radians"),
         ("[heading]\nsigma = 30", 'line 2.*radians.*"30 deg"'),
@@ -84,17 +84,12 @@ def test_further_logs_are_found_beside_the_configuration(tmp_path):
 
 
 def test_the_manual_lists_every_setting_with_its_default():
-    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
-    for name, table in vars(Settings()).items():
-        if not dataclasses.is_dataclass(table):
-            continue
+    page = settings_tables.PAGE.read_text(encoding="utf-8")
+    assert settings_tables.rewritten(page) == page, "run python docs/settings_tables.py"
+    for name, table in Settings().tables.items():
         section = page.split(f"## `[{name}]`")[1].split("\n## ")[0]
-        listed = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", section, re.MULTILINE))
-        assert (
-            listed.keys() - {"preset", "file"}
-            == vars(table).keys() - TableFormat.model_fields.keys()
-        )
-        lines = [f"{key} = {text.strip('`')}" for key, text in listed.items() if "`" in text]
+        listed = dict(re.findall(r"^\| `(\w+)` \| `(.*?)` \|", section, re.MULTILINE))
+        lines = [f"{key} = {text}" for key, text in listed.items()]
         stated = getattr(parse_toml("\n".join([f"[{name}]", *lines]), Config).settings(), name)
         for ours, theirs in zip(jax.tree.leaves(stated), jax.tree.leaves(table), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9)
@@ -112,4 +107,4 @@ def test_units_are_those_of_the_file():
         "heading.offset",
         "gnss.position_sigma_factor",
     )
-    assert list(map(unit_of, names)) == ["deg/sqrt(h)", "%", "deg", "1"]
+    assert list(map(Settings().unit_of, names)) == ["deg/sqrt(h)", "%", "deg", "1"]

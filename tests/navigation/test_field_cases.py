@@ -44,7 +44,7 @@ def test_a_clean_log_has_no_warning(road, inside):
 
 def test_another_length_does_not_compile_again(road):
     road.run(smooth=True)
-    programs = [chunks._filter._cached, chunks._backward_pass._cached, chunks.describe]
+    programs = [chunks._filter._cached, chunks._backward_pass._cached, chunks._describe._cached]
     before = [program._cache_size() for program in programs]
     road.keeping("imu", slice(1777)).run(smooth=True, imu={"gyro_noise": [1e-4, 2e-4, 3e-4]})
     assert [program._cache_size() for program in programs] == before
@@ -54,7 +54,7 @@ def test_a_hole_in_a_turn(road, inside):
     time = road.imu.time
     solution, errors = road.keeping("imu", (time < 14) | (time > 16)).run(outages=[(13.9, 2.5)])
     before, after = np.searchsorted(solution.trajectory.time, [13.9, 16.0])
-    assert warned(solution, "Holes in the IMU's log, bridged")
+    assert warned(solution, "Gaps in the IMU's log, bridged")
     assert solution.sigma["velocity"][after, 0] > 5 * solution.sigma["velocity"][before, 0]
     assert inside(errors) > 0.97
     assert abs(np.degrees(errors.error["attitude"][-1, 2])) < 1

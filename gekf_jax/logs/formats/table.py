@@ -10,10 +10,11 @@ import polars as pl
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs.rows import Rows, require_row_limit
-from gekf_jax.logs.settings.reading import ScalarFormat, TableFormat
+from gekf_jax.logs.settings.reading import SensorFormat, TableFormat
 from gekf_jax.logs.tabular import cells, delimited
 from gekf_jax.logs.tabular.columns import UNIT_KEYS, UNIT_KINDS, Column, assign
 from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
+from gekf_jax.sensors.sensor import unit_of_readings
 from gekf_jax.units import Unit, column_unit, parse_unit
 
 
@@ -26,7 +27,7 @@ def read_text_table(
     with _naming(f"{path}, line {max(layout.start, 1)}"):
         columns = _find_columns(layout.headings, format, roles, required)
         units = _find_units(columns, format, delimited.has_clock_times(layout, columns))
-    return _to_si(delimited.read_rows(path, text, layout, columns), columns, units)
+    return _to_si(delimited.read_rows(path, text, layout, columns), columns, units, format)
 
 
 def read_parquet(
@@ -71,7 +72,7 @@ def read_parquet(
                 f"{column.heading!r}. Export it as numbers."
             )
         rows.columns[role] = values.to_numpy()
-    return _to_si(rows, columns, units)
+    return _to_si(rows, columns, units, format)
 
 
 def _parquet_stamps(values: pl.Series, rows: Rows) -> pl.Series:
@@ -110,7 +111,7 @@ def _find_columns(
             f'or name the column in the configuration: columns = {{{missing[0]} = "its header"}}.'
         )
     listed = ", ".join(f'"{role}"' for role in required)
-    preset = "" if isinstance(format, ScalarFormat) else '; or set format = "kf-gins" if it is that'
+    preset = "" if isinstance(format, SensorFormat) else '; or set format = "kf-gins" if it is that'
     raise InputError(
         f"no header names the {len(headings)} columns. List them in the configuration, in the "
         f"file's order, as in columns = [{listed}]{preset}."
@@ -125,9 +126,9 @@ def _find_units(
     for role, column in columns.items():
         if role == "week" or (role == "time" and clock_times):
             continue
-        key = "unit" if isinstance(format, ScalarFormat) and role != "time" else UNIT_KEYS[role]
-        like = UNIT_KINDS[UNIT_KEYS[role]]
-        if text := getattr(format, key) or column.unit:
+        is_reading = isinstance(format, SensorFormat) and role != "time"
+        key, like = "unit" if is_reading else UNIT_KEYS[role], _units_like(role, format)
+        if text := getattr(format, key) or column.unit or (like == ("1",) and "1"):
             with _naming(f"column {column.heading!r} ({key})"):
                 units[role] = column_unit(text, *like)
         else:
@@ -140,10 +141,18 @@ def _find_units(
     return units
 
 
-def _to_si(rows: Rows, columns: dict[str, Column], units: dict[str, Unit]) -> Rows:
+def _units_like(role: str, format: TableFormat) -> tuple[str, ...]:
+    """Examples of the kinds of unit that a column may have."""
+    sensor = getattr(format, "sensor_type", None)
+    return (unit_of_readings(sensor),) if sensor and role != "time" else UNIT_KINDS[UNIT_KEYS[role]]
+
+
+def _to_si(
+    rows: Rows, columns: dict[str, Column], units: dict[str, Unit], format: TableFormat
+) -> Rows:
     overruled = []
     for role, unit in units.items():
-        column, like = columns[role], UNIT_KINDS[UNIT_KEYS[role]]
+        column, like = columns[role], _units_like(role, format)
         with np.errstate(over="ignore"):
             values = rows.columns[role] * unit.factor
         rows.columns[role] = np.where(np.isfinite(values), values, np.nan)

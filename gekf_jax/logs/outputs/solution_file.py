@@ -11,7 +11,6 @@ import polars as pl
 from gekf_jax.logs.outputs.folder import atomic
 from gekf_jax.logs.outputs.writers import (
     ANGLES,
-    STATE_COLUMNS,
     Columns,
     axis_columns,
     motion_columns,
@@ -40,6 +39,6 @@ def _estimates(solution: Solution, rows: slice) -> Iterator[Columns]:
     yield state_columns("position", sigma["position"], "sigma_")
     yield state_columns("velocity", sigma["velocity"], "sigma_")
     yield axis_columns("sigma_{}_deg", np.degrees(sigma["attitude"]), ANGLES)
-    for name in filter(solution.estimates.__contains__, STATE_COLUMNS):
-        yield state_columns(name, solution.estimates[name][rows])
-        yield state_columns(name, sigma[name], "sigma_")
+    for name, display in solution.displays.items():
+        yield state_columns(display, solution.estimates[name][rows])
+        yield state_columns(display, sigma[name], "sigma_")

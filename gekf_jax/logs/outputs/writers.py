@@ -14,25 +14,14 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.checks import require_shape
 from gekf_jax.logs.outputs.folder import atomic, to_json, write_text
 from gekf_jax.navigation.scoring import euler_angles
-from gekf_jax.records import GnssLog, ImuLog, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
+from gekf_jax.sensors.sensor import Sensor, unit_of_readings
+from gekf_jax.sensors.states import DISPLAYS, Display, column_suffix
+from gekf_jax.units import parse_unit
 
 Columns = dict[str, np.ndarray]
 
 ANGLES = ("roll", "pitch", "yaw")
-# By state: the pattern of its columns' names, and what fills it.
-STATE_COLUMNS: dict[str, tuple[str, Sequence[str]]] = {
-    "attitude": ("attitude_{}_rad", "ned"),
-    "position": ("{}_m", "ned"),
-    "velocity": ("vel_{}_m_s", "ned"),
-    "gyro_bias": ("gyro_bias_{}_rad_s", "xyz"),
-    "accel_bias": ("accel_bias_{}_m_s2", "xyz"),
-    "gyro_scale": ("gyro_scale_{}", "xyz"),
-    "accel_scale": ("accel_scale_{}", "xyz"),
-    "mounting": ("mounting_{}_deg", ANGLES[1:]),
-    "axle": ("axle_m", [""]),
-    "odometer_scale": ("odometer_scale", [""]),
-    "barometer_offset": ("barometer_offset_m", [""]),
-}
 
 
 def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Columns:
@@ -42,11 +31,11 @@ def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Colu
     return dict(zip(map(pattern.format, axes), np.asarray(values).T, strict=True))
 
 
-def state_columns(name: str, values: Any, prefix: str = "") -> Columns:
-    """The columns of a state given in SI, or with a `prefix` such as "sigma_" of its like."""
-    pattern, axes = STATE_COLUMNS[name]
-    values = np.degrees(values) if pattern.endswith("_deg") else values
-    return axis_columns(prefix + pattern, values, axes)
+def state_columns(block: str | Display, values: Any, prefix: str = "") -> Columns:
+    """The columns of a block given in SI, or with a `prefix` such as "sigma_" of its like."""
+    display = DISPLAYS[block] if isinstance(block, str) else block
+    values = None if values is None else values / parse_unit(display.column_unit).factor
+    return axis_columns(prefix + display.column, values, display.components)
 
 
 def motion_columns(path: Trajectory) -> Columns:
@@ -80,6 +69,13 @@ def write_gnss(path: str | Path, gnss: GnssLog) -> None:
         | state_columns("velocity", gnss.velocity)
         | state_columns("velocity", gnss.velocity_sigma, "sigma_"),
     )
+
+
+def write_readings(path: str | Path, sensor: Sensor, readings: Readings) -> None:
+    unit = unit_of_readings(sensor)
+    values = np.column_stack([readings.value]) / parse_unit(unit).factor
+    pattern = "{}" if unit == "1" else f"{{}}_{column_suffix(unit)}"
+    write_columns(path, {"time_s": readings.time} | axis_columns(pattern, values, sensor.columns))
 
 
 def write_trajectory(

@@ -1,76 +1,35 @@
 """The configuration of `gekf run`: how to read each log, and the settings of the navigation."""
 
-import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any
 
-import numpy as np
 import pydantic
 
-from gekf_jax import navigation
 from gekf_jax.checks import InputError, require_type
-from gekf_jax.logs.settings import quantities
-from gekf_jax.logs.settings.quantities import PerAxis, Quantity
-from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, ScalarFormat, TrajectoryFormat
+from gekf_jax.fields import numeric_settings
+from gekf_jax.logs.settings.quantities import (
+    ImuPreset,
+    Quantity,
+    given,
+    keys_for,
+    plain_values,
+)
+from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, SensorFormat, TrajectoryFormat
 from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml
+from gekf_jax.navigation.settings import Settings, require_free_name
+from gekf_jax.sensors import BUILT_IN
+from gekf_jax.sensors.sensor import Sensor, sensor_types
 from gekf_jax.specs import ImuSpec
 from gekf_jax.units import round_in
 
 FORMAT_VERSION = 1
-
-_PositiveLength = Annotated[float, Quantity("m", "positive")]
-_PositiveSpeed = Annotated[float, Quantity("m/s", "positive")]
-_Factor = Annotated[float, pydantic.Field(gt=0, strict=True)]
-_Factors = _Factor | tuple[_Factor, _Factor, _Factor]
+_READING_KEYS = {"imu": (ImuPreset, ImuFormat), "gnss": (GnssFormat,)}
 
 
-class _Imu(quantities.ImuKeys, ImuFormat):
-    pass
-
-
-class _Gnss(GnssFormat):
-    lever_arm: quantities.Lengths | None = None
-    position_sigma: Annotated[PerAxis, Quantity("m", "positive")] | None = None
-    velocity_sigma: Annotated[PerAxis, Quantity("m/s", "positive")] | None = None
-    position_sigma_factor: _Factors | None = None
-    velocity_sigma_factor: _Factors | None = None
-    position_delay: quantities.Seconds | None = None
-    velocity_delay: quantities.Seconds | None = None
-    use_velocity: pydantic.StrictBool | None = None
-
-
-class _Start(TomlTable):
-    roll_pitch_yaw: quantities.Angles | None = None
-    attitude_sigma: quantities.AngleSigma | None = None
-    position_sigma: quantities.PositionSigma | None = None
-    velocity_sigma: quantities.VelocitySigma | None = None
-
-
-class _Vehicle(TomlTable):
-    kind: Literal["free", "car"] | None = None
-    sideways_sigma: _PositiveSpeed | None = None
-    vertical_sigma: _PositiveSpeed | None = None
-    mounting: quantities.Angles | None = None
-    mounting_sigma: Annotated[float, Quantity("deg", "non-negative", most_bare=3.2)] | None = None
-    axle_sigma: Annotated[float, Quantity("m", "non-negative")] | None = None
-
-
-class _Standstill(TomlTable):
-    detect: pydantic.StrictBool | None = None
-    gyro_threshold: Annotated[float, Quantity("deg/s", "positive", most_bare=0.9)] | None = None
-    accel_threshold: Annotated[float, Quantity("m/s^2", "positive")] | None = None
-    velocity_sigma: _PositiveSpeed | None = None
-
-
-class _Gate(TomlTable):
-    probability: Annotated[float, pydantic.Field(ge=0.5, le=1, strict=True)] | None = None
-    timeout: Annotated[float, Quantity("s", "non-negative")] | None = None
-
-
-class _Sensor(ScalarFormat):
+class _SensorFile(SensorFormat):
     file: Path | None = None
-    delay: quantities.Seconds | None = None
 
     @pydantic.field_validator("file")
     @classmethod
@@ -80,42 +39,47 @@ class _Sensor(ScalarFormat):
         return file and (folder / file).absolute()
 
 
-class _Odometer(_Sensor):
-    sigma: _PositiveSpeed | None = None
-    scale_sigma: Annotated[float, Quantity("%", "non-negative", most_bare=0.9)] | None = None
-    lever_arm: quantities.Lengths | None = None
-
-
-class _Barometer(_Sensor):
-    sigma: _PositiveLength | None = None
-    offset_walk: Annotated[float, Quantity("m/sqrt(s)", "non-negative")] | None = None
-
-
-class _Heading(_Sensor):
-    sigma: Annotated[float, Quantity("deg", "positive", most_bare=3.2)] | None = None
-    offset: quantities.Angle | None = None
-
-
 class _Reference(TrajectoryFormat):
-    position_sigma: _PositiveLength | None = None
-    velocity_sigma: _PositiveSpeed | None = None
+    position_sigma: Annotated[float, Quantity("m", "positive")] | None = None
+    velocity_sigma: Annotated[float, Quantity("m/s", "positive")] | None = None
     attitude_sigma: Annotated[float, Quantity("deg", "positive", most_bare=3.2)] | None = None
 
 
-class Config(TomlTable):
+def _checked(table: type) -> Any:
+    """A validator that builds the table, so that an error names its line."""
+
+    def check(keys: TomlTable) -> TomlTable:
+        table(**given(keys, table))
+        return keys
+
+    return pydantic.model_validator(mode="after")(check)
+
+
+def _with_tables(base: Any, tables: Mapping[str, type]) -> Any:
+    """`base`, with a TOML table for each of these classes of settings."""
+    fields: dict[str, Any] = {}
+    for name, table in tables.items():
+        bases: tuple = _READING_KEYS.get(name, ())
+        extras = {} if table is ImuSpec else {"check": _checked(table)}
+        if issubclass(table, Sensor):
+            bases, extras = (_SensorFile,), extras | SensorFormat.attributes_for(table)
+        keys = keys_for(table, *bases, **extras)
+        fields[name] = (keys, keys())
+    return pydantic.create_model("Config", __base__=base, **fields)
+
+
+class _Versioned(TomlTable):
+    format_version: pydantic.StrictInt | None = None
+
+
+_Keys: Any = _with_tables(
+    keys_for(Settings, _Versioned), {name: type(t) for name, t in Settings().tables.items()}
+)
+
+
+class Config(_Keys):
     """A configuration file. Every key is optional; docs/configuration.md describes each."""
 
-    format_version: pydantic.StrictInt | None = None
-    gravity: Literal["normal", "point-mass", "series"] | None = None
-    imu: _Imu = _Imu()
-    gnss: _Gnss = _Gnss()
-    start: _Start = _Start()
-    vehicle: _Vehicle = _Vehicle()
-    standstill: _Standstill = _Standstill()
-    gate: _Gate = _Gate()
-    odometer: _Odometer = _Odometer()
-    barometer: _Barometer = _Barometer()
-    heading: _Heading = _Heading()
     reference: _Reference = _Reference()
 
     @pydantic.model_validator(mode="before")
@@ -135,37 +99,65 @@ class Config(TomlTable):
 
     @property
     def files(self) -> dict[str, Path]:
-        """The further logs that it names: "odometer", "barometer" and "heading"."""
-        return {name: t.file for name, t in self if isinstance(t, _Sensor) and t.file is not None}
+        """The further logs that it names, by sensor."""
+        return {name: t.file for name, t in self._sensors().items() if t.file is not None}
 
-    def settings(self) -> navigation.Settings:
+    def settings(self) -> Settings:
         """The navigation settings, with defaults for the keys that are left out."""
-        settings = navigation.Settings(gravity=self.gravity or "normal")
+        settings = Settings(**given(self, Settings))
         if self.imu.preset is not None:
-            settings = dataclasses.replace(settings, imu=ImuSpec.preset(self.imu.preset))
-        given = {
-            name: {key: v for key in table if (v := getattr(getattr(self, name), key)) is not None}
-            for name, table in _tables(settings).items()
-        }
-        return settings.replace(**given)
+            settings = settings.replace(imu=ImuSpec.preset(self.imu.preset))
+        own = {name: t.sensor_type() for name, t in self._sensors().items() if name not in BUILT_IN}
+        settings = settings.replace(sensors=own)
+        changes = {name: given(getattr(self, name), t) for name, t in settings.tables.items()}
+        return settings.replace(**{name: keys for name, keys in changes.items() if keys})
 
-    def with_settings(self, settings: navigation.Settings) -> "Config":
+    def with_settings(self, settings: Settings) -> "Config":
         """The same logs with every setting spelled out, save an unused sensor's defaults."""
         document = self.model_dump(exclude_none=True)
-        document |= {"format_version": FORMAT_VERSION, "gravity": settings.gravity}
-        defaults = _tables(navigation.Settings())
-        for name, table in _tables(settings).items():
-            unused = isinstance(getattr(self, name), _Sensor) and name not in self.files
-            if name in document or not unused or table != defaults[name]:
-                tidy = {key: _tidied(f"{name}.{key}", value) for key, value in table.items()}
-                document[name] = document.get(name, {}) | tidy
+        document |= {"format_version": FORMAT_VERSION} | plain_values(settings)
+        for name, table in settings.tables.items():
+            values = plain_values(table)
+            unused = name in BUILT_IN and name not in document
+            if not unused or values != plain_values(BUILT_IN[name]()):
+                for key, declared in numeric_settings(table).items():
+                    # Without the noise in the last digits that a change of unit leaves.
+                    if values[key] is not None:
+                        values[key] = round_in(values[key], declared.unit, 12).tolist()
+                document[name] = document.get(name, {}) | values
         document["imu"].pop("preset", None)
-        return Config.model_validate(document)
+        own = {name: table.sensor_type for name, table in self._sensors().items()}
+        return _config_type(own | sensor_types(settings.sensors)).model_validate(document)
+
+    def _sensors(self) -> dict[str, Any]:
+        return {name: table for name, table in self if isinstance(table, _SensorFile)}
 
 
-def load_config(path: str | Path | None) -> Config:
-    """Read a configuration file. None gives the defaults."""
-    return Config() if path is None else load_toml(path, Config)
+def _config_type(sensors: Mapping[str, type[Sensor]]) -> type[Config]:
+    return _extended(tuple((k, kind) for k, kind in sensors.items() if BUILT_IN.get(k) is not kind))
+
+
+@functools.cache
+def _extended(own: tuple[tuple[str, type[Sensor]], ...]) -> type[Config]:
+    for name, _ in own:
+        require_free_name(name)
+    return _with_tables(Config, dict(own)) if own else Config
+
+
+def load_config(
+    path: str | Path | None, *, sensors: Mapping[str, type[Sensor]] | None = None
+) -> Config:
+    """Read a configuration file.
+
+    Args:
+        path: the TOML file. None gives the defaults.
+        sensors: your own `Sensor` classes, by the names of their tables in the file.
+
+    Raises:
+        InputError: naming the line, for a key that is unknown or a value that it cannot have.
+    """
+    kind = _config_type(sensor_types(sensors or {}))
+    return kind() if path is None else load_toml(path, kind)
 
 
 def dump_config(config: Config, comment: str = "") -> str:
@@ -174,36 +166,10 @@ def dump_config(config: Config, comment: str = "") -> str:
     return dump_toml(config, comment)
 
 
-def unit_of(name: str) -> str:
-    """The unit in which a setting such as "imu.gyro_noise.x" is written; "1" for none."""
-    table, key, *_ = name.split(".")
-    annotation = type(getattr(Config(), table)).model_fields[key].annotation
-    marks = (mark for option in get_args(annotation) for mark in get_args(option))
-    return next((mark.unit for mark in marks if isinstance(mark, Quantity)), "1")
-
-
-def rounded(
-    settings: navigation.Settings, names: Iterable[str], digits: int
-) -> navigation.Settings:
+def rounded(settings: Settings, names: Iterable[str], digits: int) -> Settings:
     """With the named settings to so many digits, in the unit in which each is written."""
     for name in names:
         table, key, *_ = name.split(".")
-        value = round_in(getattr(getattr(settings, table), key), unit_of(name), digits)
+        value = round_in(getattr(getattr(settings, table), key), settings.unit_of(name), digits)
         settings = settings.replace(**{table: {key: value}})
     return settings
-
-
-def _tables(settings: navigation.Settings) -> dict[str, dict[str, Any]]:
-    """Each table's keys, as plain Python values."""
-    return {
-        name: {key: np.asarray(value).tolist() for key, value in vars(table).items()}
-        for name, table in vars(settings).items()
-        if dataclasses.is_dataclass(table)
-    }
-
-
-def _tidied(name: str, value: Any) -> Any:
-    """Without the noise in the last digits that a change of unit leaves."""
-    if not isinstance(value, float | list):
-        return value
-    return round_in(value, unit_of(name), 12).tolist()

@@ -4,12 +4,14 @@ import dataclasses
 import math
 from typing import Annotated, Any, Literal, get_args, get_origin
 
+import numpy as np
 import pydantic
 from pydantic_core import core_schema
 
 from gekf_jax.checks import InputError
+from gekf_jax.fields import keys_of
 from gekf_jax.logs.settings.toml_file import TomlTable, suggest
-from gekf_jax.specs import IMU_GRADES, IMU_UNITS
+from gekf_jax.specs import IMU_GRADES
 from gekf_jax.units import format_quantity, parse_quantity, parse_unit
 
 Triple = tuple[float, float, float]
@@ -22,12 +24,13 @@ class Quantity:
 
     As in `Annotated[PerAxis, Quantity("deg", "non-negative")]`. Any unit that measures the same
     thing as `unit` is read, and `unit` itself is written. A file's bare number beyond `most_bare`
-    is refused, as one whose unit was forgotten.
+    is refused, as one whose unit was forgotten. A vector has `length` values.
     """
 
     unit: str
     sign: Literal["any", "non-negative", "positive"] = "any"
     most_bare: float = math.inf
+    length: int = 3
 
     def __get_pydantic_core_schema__(self, source: Any, _handler: Any) -> core_schema.CoreSchema:
         options = (source,) if source is float or get_origin(source) is tuple else get_args(source)
@@ -45,10 +48,10 @@ class Quantity:
         if not isinstance(value, list | tuple):
             if float in options:
                 return self._read_one(value, from_file)
-        elif len(value) == 3 and Triple in options:
-            x, y, z = (self._read_one(part, from_file) for part in value)
-            return x, y, z
-        wanted = {float: "one value", Triple: "a list of three values"}
+        elif len(value) == self.length and Triple in options:
+            return tuple(self._read_one(part, from_file) for part in value)  # type: ignore[return-value]
+        count = "three" if self.length == 3 else self.length
+        wanted = {float: "one value", Triple: f"a list of {count} values"}
         choice = " or ".join(wanted[option] for option in options if option in wanted)
         raise InputError(f"Give {choice}, not {value!r}.")
 
@@ -68,6 +71,8 @@ class Quantity:
     def _write(self, value: PerAxis) -> Any:
         if isinstance(value, list | tuple):
             return [self._write(part) for part in value]
+        if self.unit == "1":
+            return value
         written = format_quantity(value, self.unit)
         if isinstance(written, str) or abs(value) <= self.most_bare:
             return written
@@ -85,27 +90,47 @@ Turn = Annotated[float, Quantity("deg", most_bare=4 * math.tau + 1e-3)]
 Lengths = Annotated[Triple, Quantity("m")]
 Angles = Annotated[Triple, Quantity("deg", most_bare=math.tau + 1e-3)]
 
-PositionSigma = Annotated[PerAxis, Quantity("m", "non-negative")]
-VelocitySigma = Annotated[PerAxis, Quantity("m/s", "non-negative")]
-AngleSigma = Annotated[PerAxis, Quantity("deg", "non-negative", most_bare=3.2)]
+# By the unit in which a setting is written, the largest bare number that is likely to be SI.
+_MOST_BARE = {"deg": 3.2, "deg/sqrt(h)": 0.1, "ug/sqrt(Hz)": 10, "deg/h/sqrt(h)": 0.5}
+_MOST_BARE |= dict.fromkeys(("deg/s", "deg/h", "%", "ppm"), 0.9) | {"ug/sqrt(h)": 5, "mg": 5}
+_MOST_BARE |= {"uT": 0.005, "uT/sqrt(s)": 0.001}
 
 
-def _spec(name: str, most: float) -> Quantity:
-    return Quantity(IMU_UNITS[name], "non-negative", most)
+def _key_type(field: dataclasses.Field) -> Any:
+    """What a TOML key holds, for a field that `setting` or `switch` declared."""
+    if (declared := field.metadata.get("setting")) is None:
+        strict = {bool: pydantic.StrictBool, float: pydantic.StrictFloat}
+        return next((strict[t] for t in strict if field.type in (t, t | None)), field.type)
+    is_angle = (declared.unit, declared.sign) == ("deg", "any")
+    most = math.tau + 1e-3 if is_angle else _MOST_BARE.get(declared.unit, math.inf)
+    shape = max(declared.shapes)
+    kind = PerAxis if declared.axes else Triple if shape else float
+    return Annotated[kind, Quantity(declared.unit, declared.sign, most, *shape)]
 
 
-class ImuKeys(TomlTable):
-    """An `ImuSpec`, in a scenario or a configuration."""
+def keys_for(table: type, *bases: type[TomlTable], **attributes: Any) -> Any:
+    """A TOML table with an optional key for each setting of `table`, besides those of `bases`."""
+    keys: dict[str, Any] = {
+        name: (_key_type(field) | None, None) for name, field in keys_of(table).items()
+    }
+    parent = type(table.__name__, bases or (TomlTable,), {"__module__": __name__} | attributes)
+    return pydantic.create_model(table.__name__, __base__=parent, **keys)
+
+
+def given(keys: TomlTable, table: Any) -> dict[str, Any]:
+    """The settings of `table` that a TOML table made by `keys_for` sets."""
+    return {name: value for name in keys_of(table) if (value := getattr(keys, name)) is not None}
+
+
+def plain_values(table: Any) -> dict[str, Any]:
+    """A table's settings as plain Python values."""
+    return {name: np.asarray(getattr(table, name)).tolist() for name in keys_of(table)}
+
+
+class ImuPreset(TomlTable):
+    """The key that an `ImuSpec` has besides its own, in a scenario or a configuration."""
 
     preset: str | None = None
-    gyro_noise: Annotated[PerAxis, _spec("gyro_noise", 0.1)] | None = None
-    accel_noise: Annotated[PerAxis, _spec("accel_noise", 10)] | None = None
-    gyro_bias_walk: Annotated[PerAxis, _spec("gyro_bias_walk", 0.5)] | None = None
-    accel_bias_walk: Annotated[PerAxis, _spec("accel_bias_walk", 5)] | None = None
-    gyro_bias_sigma: Annotated[PerAxis, _spec("gyro_bias_sigma", 0.9)] | None = None
-    accel_bias_sigma: Annotated[PerAxis, _spec("accel_bias_sigma", 5)] | None = None
-    gyro_scale_sigma: Annotated[PerAxis, _spec("gyro_scale_sigma", 0.9)] | None = None
-    accel_scale_sigma: Annotated[PerAxis, _spec("accel_scale_sigma", 0.9)] | None = None
 
     @pydantic.field_validator("preset")
     @classmethod

@@ -1,7 +1,7 @@
 """The keys that say how to read a log. Each is optional where the file itself says enough."""
 
 import re
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import pydantic
@@ -10,6 +10,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.settings.quantities import Length, Seconds
 from gekf_jax.logs.settings.toml_file import TomlTable
 from gekf_jax.logs.tabular import columns as roles
+from gekf_jax.sensors.sensor import Sensor, unit_of_readings
 from gekf_jax.units import column_unit
 
 TimeBase = Literal["gps-week", "gps-1980", "gps-1970", "utc-day", "utc-1970"]
@@ -141,10 +142,29 @@ class TrajectoryFormat(_PositionFormat):
     attitude_unit: Annotated[str | None, _unit_of("deg")] = None
 
 
-class ScalarFormat(TableFormat):
+class SensorFormat(TableFormat):
+    """How to read the log of a `sensor_type`, whose values are in `unit`."""
+
+    sensor_type: ClassVar[Any] = None
+
+    format: Literal["table"] | None = None
+    unit: str | None = None
+
+    @staticmethod
+    def attributes_for(sensor: type[Sensor]) -> dict[str, Any]:
+        """The class attributes of the format for this sensor."""
+        return {"sensor_type": sensor, "roles_read": (*roles.TIME, *sensor.columns)}
+
+    @pydantic.field_validator("unit")
+    @classmethod
+    def _check_unit(cls, unit: str | None) -> str | None:
+        if unit is not None:
+            like = (unit_of_readings(cls.sensor_type),) if cls.sensor_type else ("m/s", "m", "deg")
+            column_unit(unit, *like)
+        return unit
+
+
+class ScalarFormat(SensorFormat):
     """How to read a log of speeds, heights or headings, whose values are in `unit`."""
 
     roles_read = (*roles.TIME, "speed", "height", "heading")
-
-    format: Literal["table"] | None = None
-    unit: Annotated[str | None, _unit_of("m/s", "m", "deg")] = None

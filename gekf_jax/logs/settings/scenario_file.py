@@ -39,7 +39,7 @@ class _Table(TomlTable):
         return self
 
 
-class _Start(_Table):
+class _Start(quantities.keys_for(StartSpec, _Table)):  # type: ignore[misc]
     builds = Start
     latitude: quantities.Angle
     longitude: quantities.Angle
@@ -48,9 +48,6 @@ class _Start(_Table):
     roll: quantities.Angle | None = None
     pitch: quantities.Angle | None = None
     yaw: quantities.Angle | None = None
-    attitude_sigma: quantities.AngleSigma | None = None
-    position_sigma: quantities.PositionSigma | None = None
-    velocity_sigma: quantities.VelocitySigma | None = None
     attitude_error: quantities.Angles | None = None
 
 
@@ -80,7 +77,7 @@ class _Fly(_Table):
     turn: quantities.Turn | None = None
 
 
-class _Imu(quantities.ImuKeys, _Table):
+class _Imu(quantities.keys_for(ImuSpec, quantities.ImuPreset, _Table)):  # type: ignore[misc]
     rate: quantities.Frequency = 100.0
 
     def build(self) -> ImuSpec:
@@ -103,8 +100,8 @@ class _ImuErrors(_Table):
 class _Gnss(_Table):
     builds = GnssSpec
     rate: quantities.Frequency | None = None
-    position_sigma: quantities.PositionSigma | None = None
-    velocity_sigma: quantities.VelocitySigma | None = None
+    position_sigma: Annotated[PerAxis, Quantity("m", "non-negative")] | None = None
+    velocity_sigma: Annotated[PerAxis, Quantity("m/s", "non-negative")] | None = None
     outages: tuple[tuple[quantities.Seconds, quantities.Duration], ...] | None = None
     lever_arm: quantities.Lengths | None = None
     delay: quantities.Seconds | None = None

@@ -78,6 +78,7 @@ _SYNONYMS = {
         _XYZ,
         "a f acc accel accelerometer acceleration linearacceleration deltavelocity dvel dv",
     ),
+    **_per_axis("mag", _XYZ, "m magnetometer magneticfield"),
     **_per_axis("vel", _NEDU, "v vel velocity"),
     **_per_axis("sigma", _SIGMA_AXES, "sd std sigma"),
     **_per_axis("sigma_vel", _SIGMA_AXES, "sdv stdv sigmav sigmavel velsigma"),
@@ -119,7 +120,9 @@ def recognise(heading: str, roles: Sequence[str]) -> tuple[str, str | None, bool
     """The role and unit of a heading, and whether it uses our own name for that role."""
     for stem, unit in split_heading(heading):
         for role in roles:
-            if (ours := stem == role.replace("_", "")) or stem in _SYNONYMS[role].split():
+            if (ours := stem == role.lower().replace("_", "")) or stem in _SYNONYMS.get(
+                role, ""
+            ).split():
                 return role, unit, ours
     return None
 

@@ -1,15 +1,15 @@
-"""What a filter needs on a recorded log: noise across holes, and no false confidence.
+"""An observability constraint, which keeps a filter from false confidence.
 
 Without acceleration no reading shows a MEMS IMU's heading, and without turning none tells its tilt
 from its accelerometer's bias. A plain EKF takes its own noise and corrections for such motion, and
-its sigmas shrink on nothing. An observability constraint on the Jacobians and the reset stops that.
+its sigmas shrink on nothing. A constraint on the Jacobians and on the reset stops that.
 """
 
 import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
 from gekf_jax.filtering.errors import Error, ErrorDefinition, Reset
 from gekf_jax.filtering.linearize import Jacobians, autodiff
@@ -17,7 +17,7 @@ from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import State
 from gekf_jax.geometry import earth, quaternion
 from gekf_jax.geometry.vectors import Vector, cross, dot
-from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics, StrapdownDynamics
+from gekf_jax.ins.logged import LoggedSample
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import EcefState
 from gekf_jax.kernels import barrier
@@ -27,37 +27,6 @@ from gekf_jax.units import STANDARD_GRAVITY
 _SLOW = 0.15
 # The errors up to the end of the accelerometer's bias.
 _RESET_SIZE = 15
-
-
-class LoggedSample(ImuSample):
-    """An IMU sample, and what is known of its circumstances.
-
-    Attributes:
-        gyro_doubt: the noise density to add where the sample is interpolated, rad/s/√Hz.
-        accel_doubt: the same in m/s²/√Hz.
-        still: 1 at rest, else 0.
-    """
-
-    gyro_doubt: Vector
-    accel_doubt: Vector
-    still: Float[Array, ""]
-
-
-class _Doubting(StrapdownDynamics):
-    def input_noise(self, inputs: LoggedSample) -> dict[str, ArrayLike]:  # type: ignore[override]
-        noise = super().input_noise(inputs)
-        return {
-            "gyro": noise["gyro"] + inputs.gyro_doubt,
-            "accel": noise["accel"] + inputs.accel_doubt,
-        }
-
-
-class _Ecef(_Doubting, EcefDynamics):
-    pass
-
-
-class _Ned(_Doubting, NedDynamics):
-    pass
 
 
 class _Constrained(ErrorDefinition):
@@ -116,10 +85,7 @@ def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobi
     )
 
 
-def for_logs(filter: InertialFilter) -> InertialFilter:
-    """A filter from `ins_filter`, made to take a `LoggedSample` as its input."""
-    plain = filter.dynamics
-    assert isinstance(plain, StrapdownDynamics)
-    dynamics = {"ecef": _Ecef, "ned": _Ned}[filter.frame](plain.imu, plain.gravity)
+def constrained(filter: InertialFilter) -> InertialFilter:
+    """A filter from `ins_filter` with the constraint. It takes a `LoggedSample` as its input."""
     error = _Constrained(filter.error)
-    return InertialFilter(dynamics, error, filter.frame, linearization=_linearize)
+    return InertialFilter(filter.dynamics, error, filter.frame, linearization=_linearize)

@@ -1,0 +1,16 @@
+"""The sensors, one file each. Registering one here gives it a table in files and in `Settings`."""
+
+from gekf_jax.sensors.barometer import Barometer
+from gekf_jax.sensors.heading import Heading
+from gekf_jax.sensors.magnetometer import Magnetometer
+from gekf_jax.sensors.odometer import Odometer
+from gekf_jax.sensors.sensor import Sensor
+
+__all__ = ["Barometer", "Heading", "Magnetometer", "Odometer"]
+
+BUILT_IN: dict[str, type[Sensor]] = {
+    "odometer": Odometer,
+    "barometer": Barometer,
+    "heading": Heading,
+    "magnetometer": Magnetometer,
+}

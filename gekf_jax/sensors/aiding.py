@@ -1,0 +1,140 @@
+"""What wraps any sensor on its way into the filter: its noise, its delay and its gate."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from gekf_jax.filtering.gate import Gate, GatedAid
+from gekf_jax.filtering.models import Measurement
+from gekf_jax.filtering.schedule import Aid, Reading
+from gekf_jax.filtering.state import Belief, State
+from gekf_jax.filtering.steps import Filter, FullCovariance, Innovation
+from gekf_jax.geometry import quaternion
+from gekf_jax.geometry.vectors import Vector, pack, unpack
+from gekf_jax.ins.dynamics import ImuSample
+from gekf_jax.ins.state import NavState
+from gekf_jax.sensors.sensor import Sensor
+
+
+class AidRows(eqx.Module):
+    """One aid's readings.
+
+    Attributes:
+        time: the stamp, in seconds from the first IMU sample.
+        ahead: the stamp minus the end of its step, s. The aid's delay is yet to come off. With
+            None, each reading was true at the end of its step.
+        value: NaN where there is none.
+        sigma: as the sensor states it; NaN where it does not.
+        imu: the gyro's and then the accelerometer's mean reading around the step.
+        due: whether the row holds a reading.
+        context: what the sensor is handed; with None, the gyro's reading.
+    """
+
+    time: Float[Any, " rows"]
+    ahead: Float[Any, " rows"] | None
+    value: Float[Any, "rows m"]
+    sigma: Float[Any, "rows m"]
+    imu: Float[Any, "rows 6"]
+    due: Bool[Any, " rows"]
+    context: PyTree = None
+
+
+def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
+    """A sensor and its readings for a schedule. With no `gate`, each reading is taken on time."""
+    own = rows.imu[:, :3] if rows.context is None else rows.context
+    if gate is None:
+        return _Ungated(sensor, rows.value, rows.sigma, own, rows.due)
+    ahead = None if sensor._assumed or rows.ahead is None else rows.ahead - sensor.delay
+    imu = None if ahead is None else ImuSample(rows.imu[:, :3], rows.imu[:, 3:])
+    return _Gated(
+        _Extrapolated(sensor),
+        rows.value,
+        # Zero is a sigma that a pseudo-measurement may state, but that an `Aid` refuses.
+        1.0,
+        (rows.sigma, ahead, imu, own),
+        rows.due,
+        time=rows.time,
+        gate=sensor.gate(gate),
+        jumps=sensor.jumps,
+        recovers=not sensor._assumed,
+    )
+
+
+def _noise(sensor: Sensor, stated: Array, context: Any) -> Any:
+    sigma = sensor.noise(stated, context)
+    covariance = sensor.covariance(sigma, context)
+    return sigma if covariance is None else FullCovariance(covariance)
+
+
+class _Ungated(Aid):
+    sensor: Sensor
+
+    def apply(
+        self, filter: Filter, belief: Belief, memory: PyTree, reading: Reading
+    ) -> tuple[Belief, PyTree, Innovation]:
+        sigma = _noise(self.sensor, reading.sigma, reading.context)
+        return super().apply(filter, belief, memory, reading._replace(sigma=sigma))
+
+
+class _Motion(NamedTuple):
+    """How long after the step the reading was taken (s), and the rates that bridge that time."""
+
+    estimate: State
+    ahead: Float[Array, ""]
+    turn: Vector
+    acceleration: Vector
+
+
+class _Extrapolated(Measurement):
+    """`sensor`, reading the state as it is a moment later, which makes a delay differentiable.
+
+    The context is a `_Motion` or None, and the sensor's own context.
+    """
+
+    sensor: Sensor
+
+    def expected(self, state: NavState, context: tuple) -> Float[Array, " m"]:
+        return self.sensor.expected(self._moved(state, context[0]), context[1])
+
+    def residual(self, state: NavState, value: Array, context: tuple) -> Float[Array, " m"]:
+        return self.sensor.residual(self._moved(state, context[0]), value, context[1])
+
+    def _moved(self, state: NavState, motion: _Motion | None) -> NavState:
+        if motion is None:
+            return state
+        gained = motion.ahead * motion.acceleration
+        travelled = motion.ahead * (state.velocity + gained / 2)
+        turn = quaternion.normalize(pack(*unpack(motion.ahead / 2 * motion.turn), 1.0))
+        moved = {
+            "attitude": quaternion.multiply(turn, state.attitude),
+            "position": state.block("position").kind.add(state.position, travelled),
+            "velocity": state.velocity + gained,
+        }
+        # A clock runs on too.
+        for name, block in self.sensor.states().items():
+            if block.rate is not None:
+                moved[name] = state[name] + motion.ahead * state[block.rate]
+        held = {name: motion.estimate[name] for name in self.sensor._ignored}
+        return state.replace(**moved | held)
+
+
+class _Gated(GatedAid):
+    """The context is the stated sigma, the time ahead (s), the IMU's reading, and the sensor's."""
+
+    sensor: _Extrapolated
+
+    def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
+        sensor, (stated, *_, own) = self.sensor.sensor, reading.context[1]
+        applies = sensor._applies(belief, own)
+        value = reading.value if applies is None else jnp.where(applies, reading.value, jnp.nan)
+        reading = reading._replace(value=value, sigma=_noise(sensor, stated, own))
+        return super().apply(filter, belief, memory, reading)
+
+    def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> tuple:
+        _, ahead, imu, own = context
+        if ahead is None:
+            return None, own
+        rates = filter.dynamics.rates(belief.state, imu)
+        return _Motion(belief.state, ahead, rates["attitude"], rates["velocity"]), own

@@ -1,0 +1,182 @@
+"""The one description of a sensor, from which it is simulated, filtered, fitted, read and drawn."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from gekf_jax.checks import InputError
+from gekf_jax.fields import Table, numeric_settings, setting
+from gekf_jax.filtering.gate import Gate
+from gekf_jax.filtering.models import Measurement
+from gekf_jax.filtering.state import Belief
+from gekf_jax.ins.state import NavState
+from gekf_jax.records import Readings
+from gekf_jax.sensors.states import StateBlock
+from gekf_jax.specs import ImuSpec, Number
+
+# The length of the blocks in which rest is judged, and assumptions are applied, s.
+BLOCK = 0.25
+
+
+class Blocks(NamedTuple):
+    """A log in quarter seconds.
+
+    Attributes:
+        end: of each block, s.
+        gyro: its mean reading, rad/s.
+        gyro_scatter: the standard deviation of the means around it, rad/s.
+        still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
+        confirmed: and the fixes rule out a walking pace.
+    """
+
+    end: np.ndarray
+    gyro: np.ndarray
+    gyro_scatter: np.ndarray
+    still: np.ndarray
+    confirmed: np.ndarray
+
+
+class Source(Table):
+    """A table of settings that aids the filter: a sensor, a receiver, or what is known of a car."""
+
+    def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
+        """The measurements that the table called `name` gives, by their names in a solution."""
+        raise NotImplementedError
+
+    def assumptions(self, blocks: Blocks) -> dict[str, Readings]:
+        """Pseudo-measurements by aid, each at the end of a block."""
+        return {}
+
+    def fitted(self, stated: Mapping[str, bool]) -> list[str]:
+        """The keys that `tune` fits by default, given whether each aid present states sigmas."""
+        return [
+            key
+            for key, declared in numeric_settings(self).items()
+            if declared.fit is True
+            or (declared.fit is None and key == "sigma" and not all(stated.values()))
+        ]
+
+
+class Sensor(Source, Measurement[NavState]):
+    """A sensor for the navigator. Subclass it, declare a `sigma` by `setting`, write `expected`.
+
+    The other methods have defaults. Any field that is not a `setting` must be static.
+
+    Attributes:
+        delay: how long after it was true a reading is stamped, s.
+        columns: the name of each component of a reading, in files and figures.
+        jumps: the state block that takes up a lasting jump in the readings, once the gate has
+            timed out; then, optionally, the block that is its rate.
+        gives_heading: whether it shows the heading at rest, so that start-up need not await motion.
+    """
+
+    _: dataclasses.KW_ONLY
+    delay: Number = setting("0 s", "How late a reading is stamped.", fit=True)
+
+    columns: ClassVar[tuple[str, ...]] = ()
+    jumps: ClassVar[tuple[str, ...]] = ()
+    gives_heading: ClassVar[bool] = False
+    # An assumption is no reading: it has no delay, its gate never gives way, and a fit does not
+    # score it, since its likelihood would reward believing it blindly.
+    _assumed: ClassVar[bool] = False
+    # Blocks that H leaves out, such as the position for a velocity, whose axes turn by only
+    # 10⁻⁷ rad a metre unless a pole is near. That saves most of the time to compile.
+    _ignored: ClassVar[tuple[str, ...]] = ()
+    # The IMU's rates are averaged over this long around a reading, against vibration, s.
+    _smoothing: ClassVar[float] = 0.1
+    _label: ClassVar[str] = ""
+    _noise_key: ClassVar[str] = ""
+
+    def states(self) -> dict[str, StateBlock]:
+        """The blocks that it adds to the state, by the names under which `expected` reads them."""
+        return {}
+
+    def noise(self, stated: Float[Array, " m"], context: Any) -> Float[Array, " m"]:
+        """One reading's 1σ, in SI: by default the `stated` one, or the setting `sigma` for NaN."""
+        return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
+
+    def covariance(self, sigma: Float[Array, " m"], context: Any) -> Float[Array, "m m"] | None:
+        """One reading's full covariance R, given its 1σ; None if the errors are independent."""
+        return None
+
+    def gate(self, usual: Gate) -> Gate:
+        """Its outlier gate, given the one in the settings."""
+        return usual
+
+    def context(self, time: np.ndarray, geodetic: np.ndarray) -> PyTree:
+        """What `expected` is handed for readings that bring no context, computed in NumPy.
+
+        Args:
+            time: the readings' stamps (s), shape (n,).
+            geodetic: about where each was taken (rad, rad, m), shape (n, 3).
+
+        Returns:
+            Arrays with a row for each reading, or None for the gyro's reading (rad/s).
+        """
+        return None
+
+    def initial(self, readings: Readings, geodetic: np.ndarray) -> dict[str, np.ndarray]:
+        """Starting values for its states, from its first few readings and the starting position.
+
+        A block that is left out starts at zero. Return the same names for no readings too.
+        """
+        return {}
+
+    def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
+        """A simulated reading at the true `state`, given a draw of its `noise`."""
+        return jnp.atleast_1d(self.expected(state, context)) + noise
+
+    def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
+        return {name: self}
+
+    def _mounted(self, mounting: Array, known: Array) -> "Sensor":
+        """The sensor once start-up has looked for the rotation from the vehicle to the IMU."""
+        return self
+
+    def _with_gyro(self, value: Array, gyro_error: Array) -> Array:
+        """An assumption's rows of values, for a gyro whose mean readings are off by so much."""
+        return value
+
+    def _applies(self, belief: Belief, context: Any) -> Array | None:
+        """Whether a reading holds, if that depends on the estimate."""
+        return None
+
+    def _reported(self, state: NavState) -> dict[str, Array]:
+        """Those of its blocks that a solution shows in other terms; NaN where unknown."""
+        return {}
+
+
+def unit_of_readings(sensor: Sensor | type[Sensor]) -> str:
+    """The unit in which files hold a sensor's readings, which is that of its `sigma`."""
+    declared = numeric_settings(sensor)
+    return declared["sigma"].unit if "sigma" in declared else "1"
+
+
+def sensor_types(sensors: Mapping[str, Any]) -> dict[str, type[Sensor]]:
+    """The class of each of these sensors or classes."""
+    kinds = {name: s if isinstance(s, type) else type(s) for name, s in sensors.items()}
+    for name, kind in kinds.items():
+        if not issubclass(kind, Sensor):
+            raise InputError(f"The sensor {name!r} must be a Sensor, not a {kind.__name__}.")
+    return kinds
+
+
+def label_of(name: str, sensor: Sensor) -> str:
+    """What messages and reports call an aid."""
+    return sensor._label or name
+
+
+class Plain(Sensor):
+    """A bare `Measurement`, whose readings state their own sigmas."""
+
+    model: Measurement
+
+    def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
+        return self.model.expected(state, context)
+
+    def residual(self, state: NavState, value: Array, context: Any) -> Float[Array, " m"]:
+        return self.model.residual(state, value, context)

@@ -1,0 +1,103 @@
+"""What carries the IMU, and the non-holonomic constraint (NHC) of a car."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gekf_jax.checks import InputError
+from gekf_jax.fields import setting, switch
+from gekf_jax.filtering.state import Belief
+from gekf_jax.geometry import quaternion
+from gekf_jax.geometry.conversions import to_euler
+from gekf_jax.geometry.vectors import pack, unpack
+from gekf_jax.ins.state import NavState
+from gekf_jax.records import Readings
+from gekf_jax.sensors.sensor import BLOCK, Blocks, Sensor, Source
+from gekf_jax.sensors.states import StateBlock
+from gekf_jax.specs import ImuSpec, Number, Triple
+
+
+class Vehicle(Source):
+    """What carries the IMU. All but `kind` apply to a car."""
+
+    kind: Literal["free", "car"] = switch(
+        "free", '`"car"` adds the non-holonomic constraint (no slip), four times a second.'
+    )
+    sideways_sigma: Number = setting(
+        "0.1 m/s", "1σ of the sideways velocity at the fixed axle.", sign="positive", fit=True
+    )
+    vertical_sigma: Number = setting(
+        "0.2 m/s", "1σ of the vertical velocity.", sign="positive", fit=True
+    )
+    mounting: Triple | None = setting(
+        None,
+        "The IMU's roll, pitch and yaw against the car. By default they are found from the data.",
+        unit="deg",
+        fit="never",
+    )
+    mounting_sigma: Number = setting(
+        "5 deg", "1σ of that pitch and yaw, which the filter estimates.", sign="non-negative"
+    )
+    axle_sigma: Number = setting(
+        "1.5 m",
+        "1σ of how far the fixed axle is ahead of the IMU, which is estimated too.",
+        sign="non-negative",
+    )
+
+    def __check_init__(self) -> None:
+        if self.kind not in ("free", "car"):
+            raise InputError(f"Unknown kind of vehicle {self.kind!r}: choose from free, car.")
+
+    def aids(self, name: str, imu: ImuSpec) -> dict[str, Sensor]:
+        return {"no_slip": _NonHolonomic(self)}
+
+    def assumptions(self, blocks: Blocks) -> dict[str, Readings]:
+        moving = blocks.end[~blocks.confirmed]
+        return (
+            {"no_slip": Readings(moving, np.zeros((len(moving), 2)))} if self.kind == "car" else {}
+        )
+
+
+class _NonHolonomic(Sensor):
+    """The rightward and downward velocity (m/s) of a car's fixed axle, which are zero.
+
+    The block `mounting` holds the pitch and yaw (rad) to add to `nominal`, the quaternion from the
+    car's axes to the IMU's. Until that is `known`, the constraint is left out.
+    """
+
+    car: Vehicle
+    nominal: Any = None
+    known: Any = None
+
+    columns = ("sideways", "vertical")
+    _assumed, _smoothing, _label = True, BLOCK, "no-slip"
+
+    def states(self) -> dict[str, StateBlock]:
+        mounting = StateBlock(self.car.mounting_sigma, "deg", ("pitch", "yaw"))
+        return {"mounting": mounting, "axle": StateBlock(self.car.axle_sigma, "m")}
+
+    def expected(self, state: NavState, context: Any) -> Float[Array, "2"]:
+        _, right, down = unpack(quaternion.to_reference(self._mounting(state), state.velocity_body))
+        # Only the yaw rate counts: a body pitches on its springs, not about the axle.
+        yaw_rate = quaternion.to_reference(self.nominal, context)[2]
+        return pack(right + yaw_rate * state.axle[0], down)
+
+    def noise(self, stated: Array, context: Any) -> Float[Array, "2"]:
+        return pack(self.car.sideways_sigma, self.car.vertical_sigma)
+
+    def _mounting(self, state: NavState) -> Array:
+        turn = quaternion.normalize(pack(0.0, *unpack(state.mounting / 2), 1.0))
+        return quaternion.multiply(self.nominal, turn)
+
+    def _mounted(self, mounting: Array, known: Array) -> Sensor:
+        return _NonHolonomic(self.car, mounting, known)
+
+    def _applies(self, belief: Belief, context: Any) -> Array:
+        return self.known
+
+    def _reported(self, state: NavState) -> dict[str, Array]:
+        return {
+            "mounting": jnp.where(self.known, to_euler(self._mounting(state))[..., 1:], jnp.nan)
+        }
