@@ -18,6 +18,21 @@ from gekf_jax.checks import InputError, as_floats, optional_floats, require_shap
 _SCALARS = ("odometer", "barometer", "heading")
 
 
+class TimedWarning(str):
+    """A warning's text, which also knows when it applies, so that a report can mark it.
+
+    Attributes:
+        spans: each start and end (s) in the log's time base, shape (n, 2). A moment has no length.
+    """
+
+    spans: np.ndarray
+
+    def __new__(cls, text: str, start: Any = (), end: Any = None) -> "TimedWarning":
+        warning = super().__new__(cls, text)
+        warning.spans = np.column_stack([start, start if end is None else end])
+        return warning
+
+
 def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
     kind = type(record).__name__
     columns = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}

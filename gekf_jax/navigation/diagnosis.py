@@ -12,6 +12,7 @@ from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.navigation.steps import GNSS_AIDS
+from gekf_jax.records import TimedWarning
 from gekf_jax.sensors.sensor import Plain, Sensor, label_of
 from gekf_jax.units import STANDARD_GRAVITY
 
@@ -44,9 +45,10 @@ def diagnose(
     """Times in the messages count from the first IMU sample."""
     yield from _about_units(log, solution)
     for step, status in failures.items():
-        yield (
+        yield TimedWarning(
             f"The filter failed {log.time[step]:.1f} s into the log, and the rows from there are "
-            f"empty, because {_FAILURES[status]}. The rows that led up to it cannot be smoothed."
+            f"empty, because {_FAILURES[status]}. The rows that led up to it cannot be smoothed.",
+            log.epoch + log.time[step],
         )
     yield from _about_gaps(log, segments)
     yield from _about_start(log, segments, settings)
@@ -93,9 +95,11 @@ def _about_gaps(log: PreparedLog, segments: Sequence[Stretch]) -> Iterator[str]:
     ]:
         if chosen.any():
             longest = np.argmax(lengths * chosen)
-            yield (
+            yield TimedWarning(
                 f"Gaps in the IMU's log, {outcome}: {chosen.sum():,}, the longest of "
-                f"{lengths[longest]:.3g} s, {starts[longest]:.1f} s into the log."
+                f"{lengths[longest]:.3g} s, {starts[longest]:.1f} s into the log.",
+                log.epoch + starts[chosen],
+                log.epoch + (starts + lengths)[chosen],
             )
     if empty := len(log) - sum(segment.stop - segment.first for segment in segments):
         yield f"{empty:,} rows are empty: they lie between long gaps, with no fix to start from."
@@ -108,16 +112,19 @@ def _about_start(
         span = (
             f"From {log.time[segment.first]:.0f} to {log.time[segment.stop - 1]:.0f} s into the log"
         )
+        stamps = log.epoch + log.time[[segment.first, segment.stop - 1]]
         if segment.found is None:
-            yield (
+            yield TimedWarning(
                 f"{span} the motion does not give the heading, as its sigma shows. That takes "
                 "horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a heading "
-                "log."
+                "log.",
+                *stamps,
             )
         if settings.vehicle.kind == "car" and not segment.start.mounted:
-            yield (
+            yield TimedWarning(
                 f"{span} the car's forward axis could not be found, so the no-slip constraint was "
-                "not used. Give vehicle.mounting to use it there."
+                "not used. Give vehicle.mounting to use it there.",
+                *stamps,
             )
     if Rotation.from_quat(segments[0].start.attitude).as_matrix()[2, 2] < -0.5:
         yield (
@@ -134,10 +141,11 @@ def _about_sensor(name: str, sensor: Sensor, history: AidHistory, epoch: float) 
     elif not history.dof.any():
         yield f"Every {label} reading lacks its value or its sigma, so none was used."
     if history.recovered.any():
-        yield (
+        yield TimedWarning(
             f"The {label} readings disagreed with the filter for longer than gate.timeout, and it "
             f"followed them again: {history.recovered.sum():,} time(s), first "
-            f"{history.time[history.recovered][0] - epoch:.1f} s into the log."
+            f"{history.time[history.recovered][0] - epoch:.1f} s into the log.",
+            history.time[history.recovered],
         )
     if history.rejected.sum() > 0.05 * max(len(history.time), _FEWEST_READINGS):
         yield (

@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 from gekf_jax.checks import InputError
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK, Rows, count
 from gekf_jax.logs.settings.reading import ImuFormat, TableFormat, TimeBase
+from gekf_jax.records import TimedWarning
 
 # In usual steps between rows.
 GAP_STEPS, _WILD_STEPS, _STRAY_STEPS = 5, 20, 50
@@ -140,8 +141,10 @@ def _warn_of_gaps(rows: Rows) -> None:
     steps, usual = np.diff(time), usual_step(time)
     if gaps := int((steps > GAP_STEPS * usual).sum()):
         row = int(steps.argmax())
-        rows.warnings.append(
+        text = (
             f"{rows.place(row + 1)}: a gap of {steps[row]:.4g} s, {time[row] - time[0]:.1f} s into "
             f"the log, where rows are usually {usual:.3g} s apart"
             + (f" (the longest of {count(gaps, 'gap')})." if gaps > 1 else ".")
         )
+        long = steps > GAP_STEPS * usual
+        rows.warnings.append(TimedWarning(text, time[:-1][long], time[1:][long]))
