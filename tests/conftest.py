@@ -1,7 +1,9 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -47,3 +49,68 @@ def keeps_layout():
         assert sorted(set(pinned.read_text().splitlines()) - present) == []
 
     return check
+
+
+class ReportPage:
+    """A report that is open in a browser."""
+
+    def __init__(self, driver, path):
+        self.driver = driver
+        driver.get(path.as_uri())
+        self.wait()
+
+    def wait(self):
+        """Until every panel is drawn."""
+        self.driver.execute_async_script(
+            "const poll = () => document.body.ariaBusy === 'true' ? setTimeout(poll, 50) "
+            ": arguments[0](); setTimeout(poll, 200)"
+        )
+
+    def panel(self, title):
+        return self.driver.execute_script(
+            "const div = [...document.querySelectorAll('.panel h3')]"
+            ".find(heading => heading.textContent === arguments[0]).nextSibling;"
+            "div.scrollIntoView({block: 'center'}); return div",
+            title,
+        )
+
+    def line(self, title, name):
+        """The x and y values that are drawn."""
+        script = "const t = arguments[0].data.find(t => t.name === arguments[1]); return [t.x, t.y]"
+        return np.array(self.driver.execute_script(script, self.panel(title), name), float)
+
+    def marks(self, title):
+        script = "return arguments[0].layout.shapes.map(shape => [shape.x0, shape.x1])"
+        return self.driver.execute_script(script, self.panel(title))
+
+    def spans(self):
+        """The range of each time axis."""
+        divs = "[...document.querySelectorAll('.panel:not(.map) > div')]"
+        return np.array(self.driver.execute_script(f"return {divs}.map(d => d.layout.xaxis.range)"))
+
+    def errors(self):
+        """Among them would be any script or request that the page's security policy refused."""
+        return self.driver.get_log("browser")
+
+
+@pytest.fixture(scope="session")
+def browser():
+    """Opens a report in headless Chromium."""
+    chromium = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+    if chromium is None or (chromedriver := shutil.which("chromedriver")) is None:
+        pytest.skip("there is no browser: put chromium and chromedriver on the PATH")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = ["headless", "window-size=1200,900", "no-first-run"]
+    unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags += [f"disable-{feature}" for feature in unwanted]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("no-sandbox")  # or Chromium refuses to start as root
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(chromedriver)) as driver:
+        driver.set_script_timeout(120)
+        yield lambda path: ReportPage(driver, path)

@@ -38,11 +38,8 @@ def compare(solution: Solution, reference: Trajectory) -> Comparison:
     if reference.velocity is not None:
         error["velocity"] = reference.velocity[rows] - between.mix(solution.trajectory.velocity)
     if reference.attitude is not None:
-        known = np.isfinite(reference.attitude[rows]).all(axis=1)
-        error["attitude"] = np.full((len(rows), 3), np.nan)
-        theirs = Rotation.from_quat(reference.attitude[rows][known])
-        difference = euler_angles(theirs) - euler_angles(between.attitude()[known])
-        error["attitude"][known] = (difference + np.pi) % (2 * np.pi) - np.pi
+        difference = euler_angles(reference.attitude[rows]) - euler_angles(between.attitude())
+        error["attitude"] = _wrapped(difference)
     return Comparison(time, error, {name: between.mix(solution.sigma[name]) for name in error})
 
 
@@ -54,7 +51,7 @@ def score_outages(
     for (start, seconds), hidden in zip(outages, withheld(gnss, outages), strict=True):
         if len(rows := np.flatnonzero(hidden & usable)):
             between = _Between(solution, taken[rows])
-            antenna = between.attitude().apply(np.array(settings.lever_arm))
+            antenna = Rotation.from_quat(between.attitude()).apply(np.array(settings.lever_arm))
             error = between.offset_from(gnss.geodetic[rows]) + antenna
             level = np.hypot(error[:, 0], error[:, 1])
             sigma = np.hypot(*between.mix(solution.sigma["position"])[-1, :2])
@@ -63,9 +60,17 @@ def score_outages(
     return tuple(scores)
 
 
-def euler_angles(attitude: Rotation) -> np.ndarray:
-    """Roll, pitch and yaw (rad). At a pitch of ±90° they are one of the equivalent triples."""
-    return attitude.as_euler("xyz", suppress_warnings=True)
+def euler_angles(attitude: np.ndarray) -> np.ndarray:
+    """`geometry.to_euler` in NumPy, which compiles nothing. NaN stays NaN."""
+    x, y, z, w = np.moveaxis(np.asarray(attitude), -1, 0)
+    half_sum, half_difference = np.arctan2(z + x, w - y), np.arctan2(z - x, w + y)
+    pitch = 2 * np.arctan2(np.hypot(w + y, z - x), np.hypot(w - y, z + x)) - np.pi / 2
+    roll, yaw = _wrapped(half_sum - half_difference), _wrapped(half_sum + half_difference)
+    return np.stack([roll, pitch, yaw], axis=-1)
+
+
+def _wrapped(angle: np.ndarray) -> np.ndarray:
+    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
 
 
 def _neighbours(solution: Solution, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,8 +106,9 @@ class _Between:
         ends = (self._path.geodetic[rows] for rows in (self._before, self._after))
         return self._blend(*(offsets(end, geodetic) for end in ends))
 
-    def attitude(self) -> Rotation:
+    def attitude(self) -> np.ndarray:
+        """Quaternions, a little short of unit length."""
         assert self._path.attitude is not None
         before, after = self._path.attitude[self._before], self._path.attitude[self._after]
         same_sign = np.copysign(1.0, np.sum(before * after, axis=1, keepdims=True))
-        return Rotation.from_quat(self._blend(before, same_sign * after))
+        return self._blend(before, same_sign * after)

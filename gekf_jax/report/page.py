@@ -2,16 +2,23 @@
 
 import base64
 import dataclasses
+import hashlib
 import math
 import numbers
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jinja2
-from matplotlib.figure import Figure
+import numpy as np
 
 import gekf_jax
-from gekf_jax.report.style import to_png
+from gekf_jax.records import TimedWarning
+from gekf_jax.report.plots import Mark, Plot, TimeAxis, plot_data, scripts
+from gekf_jax.report.style import VERMILION, to_png
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +40,9 @@ class Table:
 
 @dataclasses.dataclass(frozen=True)
 class Chart:
-    """A figure, with a caption that says what to see in it."""
+    """A fixed figure, with a caption that says what to see in it."""
 
-    figure: Figure
+    figure: "Figure"
     caption: str
 
 
@@ -46,7 +53,7 @@ class Code:
     text: str
 
 
-Block = str | Table | Chart | Code
+Block = str | Table | Chart | Plot | Code
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +71,20 @@ def render_page(
     *,
     subtitle: str = "",
     warnings: Sequence[str] = (),
+    axis: TimeAxis | None = None,
 ) -> str:
-    """The HTML of a report, which needs no other file and no network. All text is escaped."""
+    """The HTML of a report, which needs no other file and no network. All text is escaped.
+
+    A page with a `Plot` needs an `axis`, on which each `TimedWarning` is marked by its number.
+    """
+    plots = [block for part in sections for block in part.blocks if isinstance(block, Plot)]
+    data, code, spans = "", [], {}
+    if panels := [panel for plot in plots for panel in plot.panels]:
+        assert axis is not None
+        marks = _warning_marks(warnings, axis)
+        data = plot_data(panels, dataclasses.replace(axis, marks=[*axis.marks, *marks.values()]))
+        code = scripts()
+        spans = {number: _longest(mark.spans) - axis.origin for number, mark in marks.items()}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gekf_jax.report"),
         autoescape=True,
@@ -75,18 +94,41 @@ def render_page(
     )
     environment.filters["kind"] = lambda block: type(block).__name__
     environment.filters["png"] = lambda figure: base64.b64encode(to_png(figure)).decode()
-    environment.filters["cell"] = _format_cell
+    environment.filters["cell"] = format_cell
     return environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,
         conclusion=[conclusion] if isinstance(conclusion, str) else conclusion,
         warnings=warnings,
+        spans=spans,
         sections=sections,
+        plot_data=data,
+        scripts=code,
+        allowed_scripts=" ".join(map(_fingerprint, code)) or "'none'",
         versions=f"gekf_jax {gekf_jax.__version__}, JAX {jax.__version__}",
     )
 
 
-def _format_cell(value: object) -> str:
+def _warning_marks(warnings: Sequence[str], axis: TimeAxis) -> dict[int, Mark]:
+    marks = {}
+    for number, warning in enumerate(warnings, 1):
+        if isinstance(warning, TimedWarning):
+            start, end = warning.spans.T
+            if len(spans := warning.spans[(end >= axis.origin) & (start <= axis.end)]):
+                marks[number] = Mark(f"⚠ {number}", warning, spans, VERMILION)
+    return marks
+
+
+def _longest(spans: np.ndarray) -> np.ndarray:
+    return spans[np.argmax(spans[:, 1] - spans[:, 0])]
+
+
+def _fingerprint(script: str) -> str:
+    """For the page's security policy, under which a browser runs no other script."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+
+
+def format_cell(value: object) -> str:
     value = value.tolist() if hasattr(value, "tolist") else value
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"

@@ -6,7 +6,8 @@ from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import Solution
 from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
-from gekf_jax.report.page import Block, Chart, Code, Section, Table, Verdict, render_page
+from gekf_jax.report.page import Block, Code, Section, Table, Verdict, format_cell, render_page
+from gekf_jax.report.plots import Plot
 from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows
 from gekf_jax.report.style import FILTER_LABELS
 from gekf_jax.sensors.sensor import label_of
@@ -29,7 +30,7 @@ def run_page(
         sections = [
             _path(solution, gnss),
             *([_outages(solution)] if solution.outages else []),
-            *([_reference(solution, errors)] if errors else []),
+            *([_reference(errors)] if errors else []),
             _calibration(solution),
             _readings(solution),
         ]
@@ -41,6 +42,7 @@ def run_page(
         [*sections, Section("Settings used", [Code(configuration)])],
         subtitle=f"{source}: {method}",
         warnings=solution.warnings,
+        axis=figures.time_axis(solution, gnss),
     )
 
 
@@ -62,15 +64,19 @@ def _path(solution: Solution, gnss: GnssLog) -> Section:
     return Section(
         "Track and attitude",
         [
-            Chart(figures.track(solution, gnss), "The IMU's path, over the antenna's fixes."),
-            Chart(
+            Plot(
+                figures.track(solution, gnss),
+                "The IMU's path and the antenna's fixes. The map shows the chosen span of time.",
+                columns=2,
+            ),
+            Plot(
                 figures.motion(solution),
                 "The band on the yaw is 3σ. It fills the circle until the data give the heading.",
             ),
-            Chart(
-                figures.sigmas(solution, gnss.time[0]),
-                "What the filter claims for its own errors."
-                + " Outages are shaded." * bool(solution.outages),
+            Plot(
+                figures.sigmas(solution),
+                "The filter's own estimate of its errors."
+                + " Outages are shaded in yellow." * bool(solution.outages),
             ),
         ],
     )
@@ -86,7 +92,7 @@ def _outages(solution: Solution) -> Section:
     return Section("Outages", [Table((*header, "Largest level error (m)"), rows, caption)])
 
 
-def _reference(solution: Solution, errors: Comparison) -> Section:
+def _reference(errors: Comparison) -> Section:
     rows = []
     for name in errors.error:
         unit, size, parts = QUANTITIES[name]
@@ -97,9 +103,11 @@ def _reference(solution: Solution, errors: Comparison) -> Section:
             rows.append(
                 (f"{name.capitalize()}, {part} ({unit})", rms / size, largest / size, verdict)
             )
-    chart = Chart(
-        figures.reference_errors(errors, solution.trajectory.time[0]),
-        "The reference minus the solution, in the filter's 3σ band. Peaks may leave the scale.",
+    chart = Plot(
+        figures.reference_errors(errors),
+        "The reference minus the solution, in the filter's 3σ band. Zoom in on a peak that leaves "
+        "the scale to see all of it.",
+        columns=3,
     )
     table = Table(("Error", "RMS", "Largest", "Within 3σ"), rows, "The reference counts as exact.")
     return Section("Against the reference", [table, chart])
@@ -110,9 +118,9 @@ def _calibration(solution: Solution) -> Section:
     for name, display in solution.displays.items():
         value, sigma = (x[name][-1] * display.scale for x in (solution.estimates, solution.sigma))
         pairs = zip(value, sigma, display.components, strict=True)
-        texts = [f"{part} {v:.4g} ± {s:.3g}".strip() for v, s, part in pairs]
-        rows.append((display.label, ",   ".join(texts).replace("nan", "unknown")))
-    chart = Chart(figures.calibration(solution), "The estimates, with 3σ bands.")
+        texts = [f"{part} {format_cell(v)} ± {format_cell(s)}".strip() for v, s, part in pairs]
+        rows.append((display.label, ";   ".join(texts).replace("– ± –", "unknown")))
+    chart = Plot(figures.calibration(solution), "The estimates, with 3σ bands.", columns=2)
     return Section("Sensor errors", [Table(("State", "At the end, ± 1σ"), rows), chart])
 
 
@@ -136,8 +144,11 @@ def _readings(solution: Solution) -> Section:
     blocks: list[Block] = [Table(header, counts, caption)]
     fixes, start = solution.aids["gnss_position"], solution.trajectory.time[0]
     if any(history.dof.any() for history in solution.aids.values()):
-        caption = "The forward filter's innovations. Residuals past 6σ are drawn at 6σ."
-        blocks.append(Chart(figures.innovations(solution), caption))
+        caption = (
+            "The forward filter's innovations. Dense readings are sampled evenly: zoom in to see "
+            "more of them, and residuals beyond 6σ."
+        )
+        blocks.append(Plot(figures.innovations(solution), caption, columns=2))
     if len(rejected := np.flatnonzero(fixes.rejected)):
         rows = [
             (

@@ -1,10 +1,13 @@
 """The look of every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
 import io
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.text import Text
+
+# matplotlib is slow to import, and the interactive reports need only the colours.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -29,8 +32,10 @@ def new_figure(
     height: float | None = None,
     sharex: bool = False,
     sharey: bool = False,
-) -> tuple[Figure, np.ndarray]:
+) -> tuple["Figure", np.ndarray]:
     """A figure as wide as the page, and its axes, always as an array of (rows, columns)."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(WIDTH, height or 1.4 + 1.9 * rows), layout="constrained")
     grid = figure.subplots(rows, columns, sharex=sharex, sharey=sharey, squeeze=False)
     for axes in grid.flat:
@@ -43,19 +48,26 @@ def new_figure(
 
 
 def envelope_rows(values: np.ndarray, points: int = 4000) -> np.ndarray:
-    """About `points` indices of a long series that keep its peaks, so that it draws quickly."""
+    """About `points` indices of a long series that keep its peaks and the gaps (NaN) in it."""
     values = np.asarray(values)
     if len(values) <= points:
         return np.arange(len(values))
     width = -(-2 * len(values) // points)
-    bins = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
+    bins = np.pad(np.asarray(values, float), (0, -len(values) % width), "edge").reshape(-1, width)
     starts = width * np.arange(len(bins))
-    rows = [[0, len(values) - 1], starts + bins.argmin(axis=1), starts + bins.argmax(axis=1)]
+    rows = [np.array([0, len(values) - 1])]
+    if (missing := np.isnan(bins)).any():
+        rows.append((starts + missing.argmax(axis=1))[missing.any(axis=1)])
+    for fill, extreme in ((np.inf, np.argmin), (-np.inf, np.argmax)):
+        bins[missing] = fill
+        rows.append(starts + extreme(bins, axis=1))
     return np.unique(np.minimum(np.concatenate(rows), len(values) - 1))
 
 
-def to_png(figure: Figure, dpi: int = 130) -> bytes:
+def to_png(figure: "Figure", dpi: int = 130) -> bytes:
     """Draw a figure. Its labels stay text: a $ in a file name starts no formula."""
+    from matplotlib.text import Text
+
     texts = figure.findobj(Text)  # first, because looking for tick labels creates them
     powers_of_ten = {
         label

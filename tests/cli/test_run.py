@@ -66,8 +66,25 @@ def test_summary_track_and_report(plain, keeps_layout):
     track = json.loads((plain / "track.geojson").read_text())["features"][0]["geometry"]
     assert track["coordinates"][0][:2] == pytest.approx([-76.5, 38.4], abs=1e-4)
     page = (plain / "report.html").read_text()
-    assert page.count("data:image/png") == 6
-    assert "&lt;script&gt;.csv" in page and "<script>" not in page
+    assert "&lt;script&gt;.csv" in page and "<script>.csv" not in page
+
+
+def test_the_report_in_a_browser_shows_what_the_solution_holds(plain, browser):
+    page = browser(plain / "report.html")
+    rows = pl.read_csv(plain / "solution.csv")
+    for title, name, column in [
+        ("Velocity (m/s)", "east", "vel_e_m_s"),
+        ("Tilt (deg)", "pitch", "pitch_deg"),
+        ("Position 1σ (m)", "down", "sigma_d_m"),
+    ]:
+        time, values = page.line(title, name)
+        wanted = rows[column].to_numpy()
+        nearest = np.searchsorted(rows["time_s"] - rows["time_s"][0], time - 1e-3)
+        assert values == pytest.approx(wanted[nearest], rel=1e-5, abs=1e-6)
+        assert [values.min(), values.max()] == pytest.approx([wanted.min(), wanted.max()], 1e-5)
+    tunnel = np.diff(fixes := pl.read_csv(plain.parent / "gnss.csv")["time_s"]).argmax()
+    assert fixes[tunnel : tunnel + 2].to_list() in page.marks("Yaw (deg)")
+    assert page.errors() == []
 
 
 def test_the_simulators_own_configuration_is_taken_as_it_is(car):

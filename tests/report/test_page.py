@@ -40,3 +40,5 @@ def test_thinning_keeps_the_peaks_and_the_ends():
     rows = envelope_rows(values, 200)
     assert len(rows) <= 202
     assert {0, 777, 50_001, 100_002} <= set(rows)
+    values[778] = np.nan
+    assert {777, 778} <= set(envelope_rows(values, 200))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 from jaxtyping import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import require_shape
 from gekf_jax.logs.outputs.folder import atomic, to_json, write_text
@@ -42,10 +41,7 @@ def motion_columns(path: Trajectory) -> Columns:
     """Its velocity, and its roll, pitch and yaw, where it has them."""
     columns = state_columns("velocity", path.velocity)
     if path.attitude is not None:
-        known = np.isfinite(path.attitude).all(axis=1)
-        angles = np.full((len(known), 3), np.nan)
-        angles[known] = euler_angles(Rotation.from_quat(path.attitude[known]))
-        columns |= axis_columns("{}_deg", np.degrees(angles), ANGLES)
+        columns |= axis_columns("{}_deg", np.degrees(euler_angles(path.attitude)), ANGLES)
     return columns
 
 
