@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax import export
 
@@ -45,6 +46,20 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
     program, positions = pickle.loads(content)
     results = export.deserialize(program).call(*leaves)
     return jax.tree.map(results.__getitem__, positions)
+
+
+def kept_jit(function: Callable) -> Callable:
+    """`equinox.filter_jit`, with the trace `kept`. The function must be one of this package's."""
+
+    @eqx.filter_jit
+    @functools.wraps(function)
+    def program(*arguments: Any) -> Any:
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        static = _digest(repr(jax.tree.leaves(others)).encode())[:16]
+        name = f"{function.__name__.strip('_')}-{static}"
+        return kept(name, lambda arrays: function(*eqx.combine(arrays, others)), arrays)
+
+    return program
 
 
 def _trace(function: Callable, tree: Any, shapes: list) -> bytes:

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,6 +19,7 @@ from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble, sensors_of
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
+from gekf_jax.traces import kept_jit
 
 CHUNK = 1024
 
@@ -102,24 +102,24 @@ def _assemble(model: tuple, steps: Steps) -> tuple:
     return assemble(settings, steps, start, filter, frame)
 
 
-@eqx.filter_jit
+@kept_jit
 def _begin(model: tuple, steps: Steps) -> Result:
     _, belief, schedule = _assemble(model, steps)
     return begin(belief, schedule.aids)
 
 
-@eqx.filter_jit
+@kept_jit
 def _filter(model: tuple, steps: Steps, last: Result) -> Result:
     filter, _, schedule = _assemble(model, steps)
     return run(filter, last, schedule, save=save_everything)
 
 
-@eqx.filter_jit
+@kept_jit
 def _describe(model: tuple, aids: tuple[str, ...], own: dict, beliefs: Belief) -> tuple:
     return describe(sensors_of(model[0], aids, own, model[1]), beliefs)
 
 
-@eqx.filter_jit
+@kept_jit
 def _backward_pass(
     model: tuple, steps: Steps, last: Result, result: Result, later: Smoothing
 ) -> tuple[Belief, Smoothing]:
