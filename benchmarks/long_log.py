@@ -10,20 +10,30 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).resolve().parents[1]
 
 
-def gekf(*arguments: object, cache: Path) -> tuple[float, float, float]:
-    """Run a command in a process of its own: its seconds, CPU seconds and peak gigabytes."""
-    command = [sys.executable, "-m", "gekf_jax", *map(str, arguments)]
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_gigabytes: float
+
+
+def gekf(*arguments: object, cache: Path, tree: Path = HERE, bytecode: Path | None = None) -> Cost:
+    """Run a command of the checkout `tree` in a process of its own."""
+    command = [sys.executable, "-P", "-m", "gekf_jax", *map(str, arguments)]
+    environment = os.environ | {"GEKF_CACHE": str(cache), "PYTHONPATH": str(tree)}
+    if bytecode is not None:
+        environment |= {"PYTHONPYCACHEPREFIX": str(bytecode), "PYTHONDONTWRITEBYTECODE": ""}
     began = time.perf_counter()
-    process = subprocess.Popen(
-        command, env=os.environ | {"GEKF_CACHE": str(cache)}, stdout=sys.stderr
-    )
+    process = subprocess.Popen(command, env=environment, stdout=sys.stderr)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{' '.join(command)} failed.")
     unit = 1 if sys.platform == "darwin" else 1024
-    return (
+    return Cost(
         time.perf_counter() - began,
         usage.ru_utime + usage.ru_stime,
         usage.ru_maxrss * unit / 1e9,
