@@ -1,31 +1,47 @@
 """Differentiable inertial navigation in JAX. docs/api.md lists what is public."""
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gekf_jax.checks import InputError
-from gekf_jax.fields import setting
-from gekf_jax.filtering.continuous import ContinuousEstimate, ContinuousGekf
-from gekf_jax.filtering.errors import ErrorDefinition, GeometricError, MultiplicativeError
-from gekf_jax.filtering.models import Dynamics, Measurement, RandomWalk
-from gekf_jax.filtering.run import run
-from gekf_jax.filtering.schedule import Aid, Schedule
-from gekf_jax.filtering.smoother import smooth
-from gekf_jax.filtering.state import Belief, State, Status
-from gekf_jax.filtering.steps import Filter, error_dynamics, predict, update
-from gekf_jax.ins.dynamics import ImuSample, mean_between
-from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
-from gekf_jax.ins.invariant import InvariantError
-from gekf_jax.ins.presets import ins_filter
-from gekf_jax.montecarlo.replay import replay
-from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, ScalarLog, SensorLog, Trajectory
-from gekf_jax.runtime import setup
-from gekf_jax.sensors.sensor import Sensor
-from gekf_jax.sensors.states import StateBlock
-from gekf_jax.simulation.builtin import scenario
-from gekf_jax.simulation.runs import simulate
-from gekf_jax.specs import ImuSpec, StartSpec
+# Importing JAX makes many objects that stay. Collecting among them takes a quarter of the time.
+_was_collecting = gc.isenabled()
+gc.disable()
+try:
+    from gekf_jax.checks import InputError
+    from gekf_jax.fields import setting
+    from gekf_jax.filtering.continuous import ContinuousEstimate, ContinuousGekf
+    from gekf_jax.filtering.errors import ErrorDefinition, GeometricError, MultiplicativeError
+    from gekf_jax.filtering.models import Dynamics, Measurement, RandomWalk
+    from gekf_jax.filtering.run import run
+    from gekf_jax.filtering.schedule import Aid, Schedule
+    from gekf_jax.filtering.smoother import smooth
+    from gekf_jax.filtering.state import Belief, State, Status
+    from gekf_jax.filtering.steps import Filter, error_dynamics, predict, update
+    from gekf_jax.ins.dynamics import ImuSample, mean_between
+    from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
+    from gekf_jax.ins.invariant import InvariantError
+    from gekf_jax.ins.presets import ins_filter
+    from gekf_jax.montecarlo.replay import replay
+    from gekf_jax.montecarlo.studies import monte_carlo, sweep
+    from gekf_jax.records import (
+        GnssLog,
+        ImuLog,
+        Readings,
+        Recording,
+        ScalarLog,
+        SensorLog,
+        Trajectory,
+    )
+    from gekf_jax.runtime import setup
+    from gekf_jax.sensors.sensor import Sensor
+    from gekf_jax.sensors.states import StateBlock
+    from gekf_jax.simulation.builtin import scenario
+    from gekf_jax.simulation.runs import simulate
+    from gekf_jax.specs import ImuSpec, StartSpec
+finally:
+    if _was_collecting:
+        gc.enable()
 
 if TYPE_CHECKING:
     from gekf_jax.audit import assert_jacobian, audit_jacobian

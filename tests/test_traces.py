@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from gekf_jax import State
+from gekf_jax.filtering.gate import Gate
 from gekf_jax.kernels import barrier
-from gekf_jax.traces import keeping_traces, kept
+from gekf_jax.traces import keeping_traces, kept, kept_jit
 
 
 @pytest.fixture
@@ -45,3 +46,18 @@ def test_a_damaged_file_is_replaced(doubled, tmp_path):
     file.write_bytes(file.read_bytes()[:-10])
     assert doubled().x.tolist() == doubled().x.tolist() == [0, 2]
     assert doubled.traces == 2
+
+
+def test_a_kept_program_follows_its_static_arguments_and_fields(tmp_path):
+    def limit(gate, name):
+        traces.append(name)
+        return gate.timeout * gate.probability * len(name)
+
+    def call(name="ab", **gate):
+        with keeping_traces(tmp_path):
+            return float(kept_jit(lambda *given: limit(*given))(jax.device_put(Gate(**gate)), name))
+
+    traces = []
+    assert call(probability=0.5) == 2 and call(probability=0.5, timeout=3.0) == 3
+    assert traces == ["ab"]
+    assert call(probability=0.75) == 3 and call("abcd", probability=0.5) == 4

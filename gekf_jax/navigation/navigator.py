@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import Recording, Trajectory
+from gekf_jax.scratch import empty_rows, release_pages
 from gekf_jax.units import STANDARD_GRAVITY
 
 _KEPT = ("residual", "nis", "dof", "gate_weight", "recovered")
@@ -33,6 +35,7 @@ def navigate(
     smooth: bool = False,
     outages: Sequence[Outage] = (),
     progress: Callable[[float, float], None] | None = None,
+    scratch: str | Path | None = None,
 ) -> Solution:
     """Navigate a whole log, with no initial attitude needed.
 
@@ -45,13 +48,22 @@ def navigate(
         outages: (seconds from the first fix, length) of each span whose fixes are withheld from
             the filter, and used to score it.
         progress: called with the work done and the work in all.
+        scratch: a folder for temporary files. A long solution's arrays are then mapped from those
+            files, at about 350 bytes a sample, and need not fit in memory.
+
+    Returns:
+        The estimates and their 1σ at each IMU sample, each aid's innovations, and warnings.
+
+    Raises:
+        InputError: if the logs share no time, stamps do not increase, a name is unknown, or
+            `setup` has not been called.
     """
     settings = settings or Settings()
     ins_filter(filter, frame, Settings().imu)  # refuses unknown names before any work
     log, gnss = prepare(recording, settings, outages=outages), recording.gnss
     require_latitude(frame, gnss.geodetic[:, 0])
     segments = align(log, settings, filter=filter, frame=frame)
-    rows, done = _Rows(log, settings), 0
+    rows, done = _Rows(log, settings, scratch), 0
     for segment in segments:
         run = Run(settings, segment.start, filter, frame)
         for chunk in run.through(log, segment.first, segment.stop, smooth):
@@ -82,7 +94,8 @@ def navigate(
 class _Rows:
     """Gathers the chunks into a row for each IMU sample, and one for each reading."""
 
-    def __init__(self, log: PreparedLog, settings: Settings) -> None:
+    def __init__(self, log: PreparedLog, settings: Settings, scratch: str | Path | None) -> None:
+        self._scratch = scratch
         self._log, self._reach = log, float(np.linalg.norm(settings.gnss.lever_arm))
         self._least_tilt = settings.imu.accel_bias_sigma.max() / STANDARD_GRAVITY
         self._innovations: dict[str, list[dict]] = {name: [] for name in log.readings}
@@ -100,9 +113,12 @@ class _Rows:
         for table, part in [(self.values, chunk.values), (self.sigma, chunk.sigma)]:
             for name in chunk.values:
                 if name not in table:
-                    table[name] = np.full((len(log.sample_steps), part[name].shape[1]), np.nan)
+                    table[name] = empty_rows(
+                        len(log.sample_steps), part[name].shape[1], self._scratch
+                    )
                 table[name][samples] = part[name][rows]
         self._admit_unknown_heading(segment, samples, chunk.smoothed)
+        release_pages()
         for name, new in () if chunk.smoothed else chunk.result.saved[1].items():
             mine = slice(*np.searchsorted(log.reading_steps[name], [chunk.first, stop]))
             rows = log.reading_steps[name][mine] - chunk.first

@@ -15,7 +15,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gekf_jax.report.style import BLUE, envelope_rows
+from gekf_jax.report.style import BLUE, envelope_rows, merged_rows
+from gekf_jax.scratch import release_pages
 
 _POINTS_IN_A_SERIES = 16_000
 # At four bytes each, in base64, these and plotly.js make 13 MB.
@@ -47,7 +48,7 @@ class Series:
             return self
         if self.style == "line" and "x" not in self.columns:
             peaked = [values for key, values in self.columns.items() if key != "time"]
-            rows = np.unique(np.hstack([envelope_rows(v, points // len(peaked)) for v in peaked]))
+            rows = merged_rows(*(envelope_rows(values, points // len(peaked)) for values in peaked))
         else:
             rows = np.linspace(0, count - 1, points).round().astype(int)
         return dataclasses.replace(self, columns={k: v[rows] for k, v in self.columns.items()})
@@ -68,6 +69,7 @@ def series(
     whole = Series(name, {k: np.asarray(v) for k, v in given.items() if v is not None}, **look)
     columns = whole.thinned(_POINTS_IN_A_SERIES).columns
     scaled = {key: values * (1.0 if key == "time" else scale) for key, values in columns.items()}
+    release_pages()
     return dataclasses.replace(whole, columns=scaled)
 
 

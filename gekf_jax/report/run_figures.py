@@ -12,6 +12,7 @@ from gekf_jax.records import GnssLog
 from gekf_jax.report.plots import Mark, Panel, Series, TimeAxis, error_panel, limits_around, series
 from gekf_jax.report.run_summary import QUANTITIES
 from gekf_jax.report.style import BLACK, BLUE, GREEN, ORANGE, PALETTE, VERMILION
+from gekf_jax.scratch import row_blocks
 from gekf_jax.sensors.sensor import label_of
 
 _PALE = "#B5B5B5"
@@ -75,7 +76,9 @@ def track(solution: Solution, gnss: GnssLog) -> list[Panel]:
 def motion(solution: Solution) -> list[Panel]:
     path, degrees = solution.trajectory, 180 / np.pi
     assert path.attitude is not None and path.velocity is not None
-    angles, sigma = euler_angles(path.attitude), solution.sigma["attitude"][:, 2]
+    angles, sigma = np.empty((len(path.time), 3), np.float32), solution.sigma["attitude"][:, 2]
+    for rows in row_blocks(len(angles)):
+        angles[rows] = euler_angles(path.attitude[rows])
     yaw = series("yaw", path.time, angles[:, 2], sigma=sigma, scale=degrees, color=GREEN)
     return [
         Panel("Velocity (m/s)", _lines(path.time, path.velocity, QUANTITIES["velocity"][2])),

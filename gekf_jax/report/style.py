@@ -61,7 +61,13 @@ def envelope_rows(values: np.ndarray, points: int = 4000) -> np.ndarray:
     for fill, extreme in ((np.inf, np.argmin), (-np.inf, np.argmax)):
         bins[missing] = fill
         rows.append(starts + extreme(bins, axis=1))
-    return np.unique(np.minimum(np.concatenate(rows), len(values) - 1))
+    return merged_rows(np.minimum(np.concatenate(rows), len(values) - 1))
+
+
+def merged_rows(*parts: np.ndarray) -> np.ndarray:
+    """The indices in order, each once. `np.unique` takes many times as long."""
+    rows = np.sort(np.concatenate(parts))
+    return rows[np.diff(rows, prepend=-1) > 0]
 
 
 def to_png(figure: "Figure", dpi: int = 130) -> bytes:

@@ -1,13 +1,17 @@
 """`gekf run`, from files to report."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
+from gekf_jax import scratch
 from gekf_jax.cli.app import main
 from gekf_jax.logs.recording import read_recording
 from gekf_jax.logs.settings.config import load_config
@@ -156,3 +160,35 @@ def test_the_flight_from_the_ground_with_no_settings(recordings):
     errors = compare(navigate(logs), logs.reference)
     flying = errors.error["attitude"][(errors.time >= 300) & (errors.time <= 570)]
     assert (np.degrees(np.sqrt(np.mean(flying**2, axis=0))) < [1.5, 1.5, 3]).all()
+
+
+def same_outputs(folder, plain):
+    assert {file.name for file in folder.iterdir()} == {file.name for file in plain.iterdir()}
+    ours, usual = (pl.read_csv(f / "solution.csv").to_numpy() for f in (folder, plain))
+    np.testing.assert_allclose(ours, usual, rtol=1e-6, atol=1e-9)
+
+
+def as_plain(car, out):
+    files = car / "imu.csv", car / "gnss.csv", "--reference", car / "truth.csv"
+    return "run", *files, "--outage", "60:10", "--out", out
+
+
+def test_rows_on_disk_change_no_output(car, plain, tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "_FEWEST_ROWS_ON_DISK", 0)
+    monkeypatch.setattr(scratch, "_ROWS_AT_ONCE", 7001)
+    assert gekf(*as_plain(car, tmp_path)) == 0
+    same_outputs(tmp_path, plain)
+
+
+def test_a_second_process_runs_from_the_kept_traces_with_no_plotting_library(car, plain, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "gekf_jax", *as_plain(car, tmp_path)]
+    subprocess.run(command, check=True, capture_output=True)
+    traces = {
+        path: path.stat().st_mtime for path in Path(os.environ["GEKF_CACHE"]).glob("filter-*")
+    }
+    imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    assert traces and all(path.stat().st_mtime == then for path, then in traces.items())
+    assert "jinja2" in imports and not re.search(
+        r"\| +(matplotlib|plotly|optax|diffrax)\b", imports
+    )
+    same_outputs(tmp_path, plain)

@@ -59,7 +59,7 @@ def command(
         sigmas = ", ".join(f"{sigma:g}" for sigma in settings.per_axis().gnss.position_sigma)
         console.note(f"{gnss.name} states no sigmas, so gnss.position_sigma holds: {sigmas} m.")
     with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
-        solution = navigate(logs, settings, **choices, progress=report)
+        solution = navigate(logs, settings, **choices, progress=report, scratch=out)
     try:
         errors = compare(solution, logs.reference) if logs.reference else None
     except InputError:  # the files overlap, or they would have been refused

@@ -18,20 +18,18 @@ from gekf_jax.logs.outputs.writers import (
     state_columns,
 )
 from gekf_jax.navigation.solution import Solution
-
-_ROWS_AT_ONCE = 50_000
+from gekf_jax.scratch import row_blocks
 
 
 def write_solution(path: str | Path, solution: Solution) -> None:
     """Time and position read back exactly; the other columns have about seven digits."""
     with atomic(path) as partial, partial.open("wb") as file:
-        for first in range(0, len(solution.trajectory.time), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for rows in row_blocks(len(solution.trajectory.time)):
             part = jax.tree.map(operator.itemgetter(rows), solution.trajectory)
             columns = position_columns(part)
             for more in (motion_columns(part), *_estimates(solution, rows)):
                 columns |= {name: values.astype(np.float32) for name, values in more.items()}
-            pl.DataFrame(columns).fill_nan(None).write_csv(file, include_header=first == 0)
+            pl.DataFrame(columns).fill_nan(None).write_csv(file, include_header=rows.start == 0)
 
 
 def _estimates(solution: Solution, rows: slice) -> Iterator[Columns]:

@@ -93,7 +93,8 @@ def write_geojson(
         rows = rows[np.linspace(0, len(rows) - 1, max_points).round().astype(int)]
     features = []
     if len(rows):
-        time, latitude, longitude, height = (c[rows] for c in position_columns(track).values())
+        thinned = Trajectory(np.asarray(track.time)[rows], np.asarray(track.geodetic)[rows])
+        time, latitude, longitude, height = position_columns(thinned).values()
         points = np.column_stack([longitude.round(9), latitude.round(9), height.round(4)])
         lines = _cut_at_antimeridian(points)
         if len(points) == 1:
@@ -120,6 +121,8 @@ def position_columns(record: Trajectory | GnssLog) -> Columns:
 
 
 def _cut_at_antimeridian(points: np.ndarray) -> list[list[list[float]]]:
+    if not (np.abs(np.diff(points[:, 0])) > 180).any():
+        return [points.tolist()]
     lines = [[points[0].tolist()]]
     for before, after in itertools.pairwise(points):
         if abs(after[0] - before[0]) > 180:
