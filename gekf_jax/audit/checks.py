@@ -35,8 +35,16 @@ def audit_jacobian(
         points: an array of shape (samples, n), or a `State` with a row per sample.
         arguments: what else the two take, each with a row per sample.
         error: for states, the errors that the Jacobian is in; the physical ones by default.
-        rows, columns: names and sizes of the blocks, in order, such as `{"range": 1, "angle": 2}`.
+        rows: the names and sizes of the row blocks, in order, such as `{"range": 1, "angle": 2}`.
+        columns: the same for the column blocks.
         tolerance: on each entry's error relative to that entry's own size.
+
+    Returns:
+        The error of each block, and the likely mistake in each one that fails. Print it for a
+        summary.
+
+    Raises:
+        InputError: if the shapes of the function, the claim and the blocks do not agree.
     """
     for sizes in (rows, columns):
         require_type("rows or columns", sizes, Mapping | None, 'a dict, such as {"range": 1}')
@@ -56,7 +64,21 @@ def assert_jacobian(
     columns: Sizes | None = None,
     tolerance: float = TOLERANCE,
 ) -> None:
-    """`audit_jacobian` for a test: an `AssertionError` names each wrong block and its slip."""
+    """Run `audit_jacobian` in a test, which fails if any block is wrong.
+
+    Args:
+        function: `function(point, *arguments)`, in JAX.
+        jacobian: the claimed derivative, with the same arguments, in JAX or in plain NumPy.
+        points: an array of shape (samples, n), or a `State` with a row per sample.
+        arguments: what else the two take, each with a row per sample.
+        error: for states, the errors that the Jacobian is in; the physical ones by default.
+        rows: the names and sizes of the row blocks, in order.
+        columns: the same for the column blocks.
+        tolerance: the largest error that passes, relative to each entry's own size.
+
+    Raises:
+        AssertionError: naming each wrong block and its likely mistake.
+    """
     __tracebackhide__ = True
     options: dict[str, Any] = {"error": error, "rows": rows, "columns": columns}
     audit_jacobian(function, jacobian, points, *arguments, **options, tolerance=tolerance).require()
@@ -72,8 +94,19 @@ def audit_error_dynamics(
 ) -> Audit:
     """Audit a claimed F, or a pair (F, G), of the error dynamics in a filter's own errors.
 
-    `matrices(state, inputs)` is tried at each row of `states` and `inputs`. G has columns for the
-    input noises and then for the random walks, each in the dynamics' order.
+    Args:
+        filter: supplies the dynamics and the error definition.
+        matrices: `matrices(state, inputs)` returns F of shape (n, n), or the tuple (F, G). G has
+            columns for the input noises and then for the random walks, each in the dynamics' order.
+        states: a state with a row per sample, such as `sample_states` gives.
+        inputs: the inputs of the dynamics, with a row per sample.
+        tolerance: the largest error that passes, relative to each entry's own size.
+
+    Returns:
+        The error of each block, and the likely mistake in each one that fails.
+
+    Raises:
+        InputError: if the claimed matrices have the wrong shape.
     """
     first = jax.tree.map(lambda leaf: jnp.atleast_1d(leaf)[0], (states, inputs))
     try:

@@ -12,7 +12,8 @@ class BlockAudit:
     """One block of a Jacobian, over all the samples.
 
     Attributes:
-        row, column: its names.
+        row: the name of its rows.
+        column: the name of its columns.
         error: the claim's largest error against `jacfwd`, each entry relative to its own size.
         difference_error: the same for finite differences, at the step that suits each entry.
         worst: the index of the sample with the largest `error`.
@@ -36,7 +37,13 @@ class BlockAudit:
 
 
 class Timing(NamedTuple):
-    """Seconds per sample, compiled and batched. Finite differences are central, with one step."""
+    """Seconds per sample, compiled and batched. Finite differences are central, with one step.
+
+    Attributes:
+        claimed: to evaluate the claimed Jacobian.
+        autodiff: to evaluate `jax.jacfwd`.
+        differences: to evaluate finite differences.
+    """
 
     claimed: float
     autodiff: float
@@ -45,7 +52,14 @@ class Timing(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Audit:
-    """The blocks of one Jacobian, row by row. Print it, or look one up: `audit["row/column"]`."""
+    """The blocks of one Jacobian, row by row. Print it, or look one up: `audit["row/column"]`.
+
+    Attributes:
+        blocks: the result for each block.
+        tolerance: the largest error that passes, relative to each entry's own size.
+        timing: how long each method takes.
+        samples: the arguments at which the Jacobian was tried, each with a row per sample.
+    """
 
     blocks: tuple[BlockAudit, ...]
     tolerance: float
@@ -72,7 +86,7 @@ class Audit:
         return max(block.error for block in self.blocks)
 
     def sample(self, index: int) -> tuple[PyTree, ...]:
-        """The arguments of the claimed Jacobian at one sample, such as a block's `worst`."""
+        """The arguments of the claimed Jacobian at sample `index`, such as a block's `worst`."""
         return jax.tree.map(lambda leaf: leaf[index], self.samples)
 
     def require(self) -> None:

@@ -19,6 +19,17 @@ def sample_states(frame: str, count: int = 1000, seed: int = 0) -> tuple[NavStat
     They cover all attitudes and longitudes, latitudes to ±89°, speeds from rest to 8 km/s and
     heights to 500 km. The 1σ of the biases is 3°/s and 0.1 g, and of the scale factors 5%.
     The first two samples are at the highest speed and the highest latitudes.
+
+    Args:
+        frame: "ecef" or "ned".
+        count: how many samples to draw.
+        seed: of the random draws.
+
+    Returns:
+        The states and the IMU's readings, each with `count` rows.
+
+    Raises:
+        InputError: if the frame is unknown or `count` is below 1.
     """
     require_frame(frame)
     require_float64()
