@@ -14,7 +14,14 @@ if TYPE_CHECKING:
 
 
 def from_euler(roll_pitch_yaw: ArrayLike) -> Quaternion:
-    """The attitude reached by turning through yaw, then pitch, then roll (rad)."""
+    """The attitude reached by turning through yaw, then pitch, then roll.
+
+    Args:
+        roll_pitch_yaw: the angles (rad), shape (..., 3).
+
+    Returns:
+        The quaternion from reference axes to body axes, shape (..., 4).
+    """
     half = jnp.asarray(roll_pitch_yaw) / 2
     (sr, sp, sy), (cr, cp, cy) = unpack(jnp.sin(half)), unpack(jnp.cos(half))
     return pack(
@@ -26,7 +33,14 @@ def from_euler(roll_pitch_yaw: ArrayLike) -> Quaternion:
 
 
 def to_euler(q: ArrayLike) -> Vector:
-    """Roll, pitch and yaw (rad). At a pitch of ±90° it gives one of the equivalent triples."""
+    """The Euler angles of an attitude. At a pitch of ±90° it gives one of the equivalent triples.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        Roll, pitch and yaw (rad), shape (..., 3). Roll and yaw lie within ±π.
+    """
     x, y, z, w = unpack(q)
     # Half-angle sums stay well conditioned at the vertical, where matrix entries vanish.
     half_sum, half_difference = jnp.arctan2(z + x, w - y), jnp.arctan2(z - x, w + y)
@@ -37,22 +51,50 @@ def to_euler(q: ArrayLike) -> Vector:
 
 
 def from_hamilton(wxyz: ArrayLike) -> Quaternion:
-    """From a scalar-first Hamilton quaternion that rotates body axes to reference axes."""
+    """Convert from a scalar-first Hamilton quaternion.
+
+    Args:
+        wxyz: rotates body axes to reference axes, shape (..., 4).
+
+    Returns:
+        The same attitude with the scalar last, shape (..., 4).
+    """
     return jnp.roll(jnp.asarray(wxyz), -1, axis=-1)
 
 
 def to_hamilton(q: ArrayLike) -> Quaternion:
-    """To a scalar-first Hamilton quaternion that rotates body axes to reference axes."""
+    """Convert to a scalar-first Hamilton quaternion.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        (w, x, y, z), which rotates body axes to reference axes, shape (..., 4).
+    """
     return jnp.roll(jnp.asarray(q), 1, axis=-1)
 
 
 def from_scipy(rotation: "Rotation") -> Quaternion:
-    """From a SciPy rotation whose `apply` takes body vectors into the reference frame."""
+    """Convert from a SciPy rotation.
+
+    Args:
+        rotation: one whose `apply` takes body vectors into the reference frame.
+
+    Returns:
+        The same attitude as a quaternion with the scalar last, shape (..., 4).
+    """
     return jnp.asarray(rotation.as_quat())
 
 
 def to_scipy(q: ArrayLike) -> "Rotation":
-    """To a SciPy rotation whose `apply` takes body vectors into the reference frame."""
+    """Convert to a SciPy rotation. This does not work under `jit`.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        The rotation whose `apply` takes body vectors into the reference frame.
+    """
     from scipy.spatial.transform import Rotation  # slow to import, and seldom needed
 
     return Rotation.from_quat(np.array(q))

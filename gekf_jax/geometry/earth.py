@@ -31,7 +31,14 @@ def metres_per_unit(geodetic: ArrayLike) -> Vector:
 
 
 def geodetic_to_ecef(geodetic: ArrayLike) -> Vector:
-    """The ECEF position (m), Eqs. 1-2."""
+    """Convert a WGS-84 geodetic position to ECEF (Eqs. 1-2).
+
+    Args:
+        geodetic: latitude, longitude (rad) and ellipsoidal height (m), shape (..., 3).
+
+    Returns:
+        x, y and z (m), shape (..., 3).
+    """
     latitude, longitude, height = unpack(geodetic)
     (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude), sincos(longitude)
     _, normal = radii(latitude)
@@ -78,7 +85,14 @@ def _vertical_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 
 def ecef_to_geodetic(position: ArrayLike) -> Vector:
-    """The geodetic position of an ECEF one (m). On the polar axis the longitude is zero."""
+    """Convert an ECEF position to a WGS-84 geodetic one. On the polar axis the longitude is zero.
+
+    Args:
+        position: x, y and z (m), shape (..., 3).
+
+    Returns:
+        Latitude, longitude (rad) and ellipsoidal height (m), shape (..., 3).
+    """
     up, height = vertical(jnp.asarray(position, float))
     x, y, z = unpack(up)
     return pack(jnp.arctan2(z, jnp.hypot(x, y)), jnp.arctan2(y, x), height)
@@ -115,10 +129,26 @@ def to_ecef_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
 
 
 def geodetic_to_ned(geodetic: ArrayLike, origin: ArrayLike) -> Vector:
-    """Metres north, east and down of a geodetic origin, in the origin's axes."""
+    """A position in the local tangent frame of an origin.
+
+    Args:
+        geodetic: latitude, longitude (rad) and ellipsoidal height (m), shape (..., 3).
+        origin: a geodetic position, which broadcasts against the first.
+
+    Returns:
+        Metres north, east and down from the origin, in the origin's axes, shape (..., 3).
+    """
     return to_ned_axes(origin, geodetic_to_ecef(geodetic) - geodetic_to_ecef(origin))
 
 
 def ned_to_geodetic(offset: ArrayLike, origin: ArrayLike) -> Vector:
-    """The inverse of `geodetic_to_ned`."""
+    """The inverse of `geodetic_to_ned`.
+
+    Args:
+        offset: metres north, east and down from the origin, in the origin's axes, shape (..., 3).
+        origin: latitude, longitude (rad) and ellipsoidal height (m), shape (..., 3).
+
+    Returns:
+        The geodetic position, shape (..., 3).
+    """
     return ecef_to_geodetic(geodetic_to_ecef(origin) + to_ecef_axes(origin, offset))

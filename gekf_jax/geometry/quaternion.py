@@ -34,7 +34,14 @@ def omega(rate: ArrayLike) -> Float[Array, "... 4 4"]:
 
 
 def to_matrix(q: ArrayLike) -> Matrix:
-    """The attitude matrix A(q) of Eq. 5, from reference axes to body axes."""
+    """The attitude matrix A(q) of Eq. 5, from reference axes to body axes.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        The rotation matrix, shape (..., 3, 3).
+    """
     x, y, z, w = unpack(q)
     return from_rows(
         (w * w + x * x - y * y - z * z, 2 * (x * y + w * z), 2 * (x * z - w * y)),
@@ -44,7 +51,15 @@ def to_matrix(q: ArrayLike) -> Matrix:
 
 
 def multiply(p: ArrayLike, q: ArrayLike) -> Quaternion:
-    """p ⊗ q of Eq. 9, for which A(p ⊗ q) = A(p) A(q)."""
+    """p ⊗ q of Eq. 9, for which A(p ⊗ q) = A(p) A(q).
+
+    Args:
+        p: the rotation that is applied second, shape (..., 4).
+        q: the rotation that is applied first, shape (..., 4).
+
+    Returns:
+        The product, shape (..., 4).
+    """
     (px, py, pz, pw), (qx, qy, qz, qw) = unpack(p), unpack(q)
     return pack(
         pw * qx + qw * px - py * qz + pz * qy,
@@ -55,7 +70,14 @@ def multiply(p: ArrayLike, q: ArrayLike) -> Quaternion:
 
 
 def inverse(q: ArrayLike) -> Quaternion:
-    """q⁻¹ of Eq. 10, for a unit quaternion."""
+    """The opposite rotation, q⁻¹ of Eq. 10.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        Its conjugate, shape (..., 4).
+    """
     return jnp.asarray(q) * jnp.array([-1.0, -1.0, -1.0, 1.0])
 
 
@@ -69,12 +91,28 @@ def derivative(q: ArrayLike, rate: ArrayLike) -> Quaternion:
 
 
 def to_body(q: ArrayLike, vector: ArrayLike) -> Vector:
-    """A(q) v for a unit quaternion: a vector in reference axes, expressed in body axes."""
+    """Express a vector in body axes: A(q) v.
+
+    Args:
+        q: the attitude, a unit quaternion with the scalar last, shape (..., 4).
+        vector: in reference axes, shape (..., 3).
+
+    Returns:
+        The vector in body axes, shape (..., 3).
+    """
     return to_reference(inverse(q), vector)
 
 
 def to_reference(q: ArrayLike, vector: ArrayLike) -> Vector:
-    """Aᵀ(q) v for a unit quaternion: a vector in body axes, expressed in reference axes."""
+    """Express a vector in reference axes: Aᵀ(q) v.
+
+    Args:
+        q: the attitude, a unit quaternion with the scalar last, shape (..., 4).
+        vector: in body axes, shape (..., 3).
+
+    Returns:
+        The vector in reference axes, shape (..., 3).
+    """
     (x, y, z, w), (a, b, c) = unpack(q), unpack(vector)
     tx, ty, tz = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
     return pack(
@@ -83,7 +121,14 @@ def to_reference(q: ArrayLike, vector: ArrayLike) -> Vector:
 
 
 def exp(rotation: ArrayLike) -> Quaternion:
-    """The quaternion of a rotation vector (rad), Eq. 4. Its derivatives are right at zero."""
+    """The quaternion of a rotation vector (Eq. 4). Its derivatives are right at zero.
+
+    Args:
+        rotation: the axis times the angle (rad), shape (..., 3).
+
+    Returns:
+        A unit quaternion, shape (..., 4).
+    """
     square = dot(rotation, rotation)
     small = square < _SERIES_LIMIT
     angle = jnp.sqrt(jnp.where(small, 1.0, square))
@@ -95,7 +140,14 @@ def exp(rotation: ArrayLike) -> Quaternion:
 
 
 def log(q: ArrayLike) -> Vector:
-    """The shortest rotation vector (rad) of a unit quaternion; q and -q give the same one."""
+    """The shortest rotation vector of a quaternion. q and -q give the same one.
+
+    Args:
+        q: a unit quaternion with the scalar last, shape (..., 4).
+
+    Returns:
+        The axis times the angle (rad), shape (..., 3).
+    """
     q = jnp.asarray(q)
     q = jnp.where(q[..., 3:] < 0, -q, q)
     vector, scalar = q[..., :3], q[..., 3]
@@ -109,24 +161,60 @@ def log(q: ArrayLike) -> Vector:
 
 
 def body_error(q: ArrayLike, estimate: ArrayLike) -> Quaternion:
-    """The body-frame error q ⊗ q̂⁻¹ of Eq. 46a."""
+    """The body-frame error q ⊗ q̂⁻¹ of Eq. 46a.
+
+    Args:
+        q: the true attitude, shape (..., 4).
+        estimate: the estimated attitude q̂, shape (..., 4).
+
+    Returns:
+        The error as a quaternion, shape (..., 4).
+    """
     return multiply(q, inverse(estimate))
 
 
 def reference_error(q: ArrayLike, estimate: ArrayLike) -> Quaternion:
-    """The reference-frame error q̂⁻¹ ⊗ q of Eq. 46b."""
+    """The reference-frame error q̂⁻¹ ⊗ q of Eq. 46b.
+
+    Args:
+        q: the true attitude, shape (..., 4).
+        estimate: the estimated attitude q̂, shape (..., 4).
+
+    Returns:
+        The error as a quaternion, shape (..., 4).
+    """
     return multiply(inverse(estimate), q)
 
 
 def body_vector_error(
     q: ArrayLike, estimate: ArrayLike, vector: ArrayLike, vector_estimate: ArrayLike
 ) -> Vector:
-    """The common-frame error of a vector in body axes, Eq. 52."""
+    """The common-frame error of a vector in body axes, Eq. 52.
+
+    Args:
+        q: the true attitude, shape (..., 4).
+        estimate: the estimated attitude, shape (..., 4).
+        vector: the true vector in the true body axes, shape (..., 3).
+        vector_estimate: its estimate in the estimated body axes, shape (..., 3).
+
+    Returns:
+        Truth minus estimate in the estimated body axes, shape (..., 3).
+    """
     return to_reference(body_error(q, estimate), vector) - jnp.asarray(vector_estimate)
 
 
 def reference_vector_error(
     q: ArrayLike, estimate: ArrayLike, vector: ArrayLike, vector_estimate: ArrayLike
 ) -> Vector:
-    """The common-frame error of a vector in reference axes, Eq. 58."""
+    """The common-frame error of a vector in reference axes, Eq. 58.
+
+    Args:
+        q: the true attitude, shape (..., 4).
+        estimate: the estimated attitude, shape (..., 4).
+        vector: the true vector in reference axes, shape (..., 3).
+        vector_estimate: its estimate, shape (..., 3).
+
+    Returns:
+        The true vector, turned by the attitude error, minus the estimate, shape (..., 3).
+    """
     return to_body(reference_error(q, estimate), vector) - jnp.asarray(vector_estimate)

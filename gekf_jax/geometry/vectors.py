@@ -33,7 +33,14 @@ def cross(a: ArrayLike, b: ArrayLike) -> Vector:
 
 
 def skew(vector: ArrayLike) -> Matrix:
-    """The cross product matrix [v×] of Eq. 7."""
+    """The cross product matrix [v×] of Eq. 7.
+
+    Args:
+        vector: v, shape (..., 3).
+
+    Returns:
+        The matrix for which [v×] u = v × u, shape (..., 3, 3).
+    """
     x, y, z = unpack(vector)
     return from_rows((0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0))
 
