@@ -21,7 +21,12 @@ Sensor = Callable[[Values], Array]
 
 
 class ContinuousEstimate(NamedTuple):
-    """x̂, and the covariance 𝒫 of the errors dx, for which x − x̂ ≈ C(x̂) dx."""
+    """x̂, and the covariance 𝒫 of the errors dx, for which x − x̂ ≈ C(x̂) dx.
+
+    Attributes:
+        state: x̂ as a flat array, shape (values,).
+        covariance: 𝒫, shape (n, n).
+    """
 
     state: Values
     covariance: Float[Array, "n n"]
@@ -51,7 +56,16 @@ class ContinuousGekf(eqx.Module):
             raise InputError(f"noise is Q, a square matrix, but has shape {self.noise.shape}.")
 
     def error_dynamics(self, time: ArrayLike, x: Values, inputs: Any = None) -> tuple[Array, ...]:
-        """f(x̂) of Eq. 23, and F_g and G_g of Eq. 27."""
+        """Linearise the model at an estimate (Eqs. 23 and 27).
+
+        Args:
+            time: s.
+            x: the estimate, shape (values,).
+            inputs: handed to `dynamics`.
+
+        Returns:
+            f(x̂) of shape (values,), F_g of shape (n, n) and G_g of shape (n, w).
+        """
 
         def f(x: Values, w: Array) -> tuple[Values, Values]:
             rate = self.dynamics(jnp.asarray(time), x, w, inputs)
@@ -66,7 +80,20 @@ class ContinuousGekf(eqx.Module):
     def predict(
         self, estimate: ContinuousEstimate, start: ArrayLike, end: ArrayLike, inputs: Any = None
     ) -> ContinuousEstimate:
-        """Integrate Eqs. 23 and 28 from time `start` to time `end` (s)."""
+        """Propagate an estimate by integrating Eqs. 23 and 28.
+
+        Args:
+            estimate: at time `start`.
+            start: s.
+            end: s.
+            inputs: handed to `dynamics` throughout.
+
+        Returns:
+            The estimate at time `end`, which is NaN if `max_steps` did not suffice.
+
+        Raises:
+            InputError: if `end` is before `start`, or the shapes do not agree.
+        """
         import diffrax  # slow to import
 
         x0, P0 = self._checked(estimate)
@@ -101,9 +128,19 @@ class ContinuousGekf(eqx.Module):
     def update(
         self, estimate: ContinuousEstimate, sensor: Sensor, value: ArrayLike, noise: ArrayLike
     ) -> ContinuousEstimate:
-        """Eqs. 31-34, for a reading `value` of `sensor`, h(x), whose covariance R is `noise`.
+        """Apply one reading (Eqs. 31-34).
 
-        NaN marks a missing component.
+        Args:
+            estimate: before the reading.
+            sensor: h(x), which returns shape (m,).
+            value: the reading, shape (m,). NaN marks a missing component.
+            noise: its covariance R, shape (m, m).
+
+        Returns:
+            The estimate after the update and the reset.
+
+        Raises:
+            InputError: if the shapes do not agree.
         """
         x, P = self._checked(estimate)
         checks.require_float64("The reading", value)
@@ -132,9 +169,21 @@ class ContinuousGekf(eqx.Module):
         noise: ArrayLike,
         inputs: PyTree = None,
     ) -> ContinuousEstimate:
-        """From `start` at `time[0]`, the estimates after the reading at each later time, stacked.
+        """Predict and update through a series of readings.
 
-        `inputs` has a row for each interval, which `dynamics` is given throughout it.
+        Args:
+            start: the estimate at `time[0]`.
+            time: of the start and then of each reading (s), shape (steps + 1,).
+            sensor: h(x), which returns shape (m,).
+            values: the readings, shape (steps, m).
+            noise: their covariance R, shape (m, m).
+            inputs: a row for each interval, which `dynamics` is given throughout it.
+
+        Returns:
+            The estimate after each reading, stacked along a first axis.
+
+        Raises:
+            InputError: if time runs backwards, or the shapes do not agree.
         """
         time, values = as_floats(time), as_floats(values)
         checks.require_shape("time (the start's, then each reading's)", time, (len(values) + 1,))

@@ -28,17 +28,23 @@ class ErrorDefinition(eqx.Module):
 
     @abc.abstractmethod
     def retract(self, estimate: State, error: Error) -> State:
-        """The true state, if `estimate` has this error."""
+        """The true state, if the state `estimate` has the `error` of shape (n,)."""
 
     @abc.abstractmethod
     def local(self, estimate: State, truth: State) -> Error:
-        """The error of `estimate`: the inverse of `retract`."""
+        """The error of `estimate` against `truth`, shape (n,). It is the inverse of `retract`."""
 
     def correct(self, estimate: State, correction: Error) -> tuple[State, Reset]:
-        """Apply a correction, given as a physical error.
+        """Apply an update's correction to an estimate.
 
-        Returns the new estimate, and the matrix that carries the remaining physical errors over to
-        it. That matrix may cover only the leading errors, or be None, where the others stay put.
+        Args:
+            estimate: the state before the update.
+            correction: a physical error, shape (n,).
+
+        Returns:
+            The new estimate, and the matrix that carries the remaining physical errors over to it.
+            That matrix may cover only the leading errors, or be None, where the others do not
+            change.
         """
         inward = self.from_physical(estimate)
         error = inward @ correction
@@ -47,22 +53,22 @@ class ErrorDefinition(eqx.Module):
         return corrected, reset @ inward
 
     def to_physical(self, estimate: State) -> Square:
-        """T, which turns small errors of this definition into physical ones."""
+        """T at `estimate`, shape (n, n). It turns this definition's small errors into physical."""
         zero = jnp.zeros(estimate.error_size)
         return jax.jacfwd(lambda error: self.retract(estimate, error).subtract(estimate))(zero)
 
     def from_physical(self, estimate: State) -> Square:
-        """T⁻¹, which turns small physical errors into this definition's."""
+        """T⁻¹ at `estimate`, (n, n). It turns small physical errors into this definition's."""
         zero = jnp.zeros(estimate.error_size)
         return jax.jacfwd(lambda error: self.local(estimate, estimate.add(error)))(zero)
 
     def error_map(self, estimate: State) -> Float[Array, "values n"]:
-        """C of Eq. 20, from small errors to changes of the state's values."""
+        """C of Eq. 20 at `estimate`: from small errors to changes of its values, (values, n)."""
         zero = jnp.zeros(estimate.error_size)
         return jax.jacfwd(lambda error: jnp.concatenate(self.retract(estimate, error).values))(zero)
 
     def reset_map(self, estimate: State, error: Error) -> Square:
-        """M̄ of Eq. 34, for a correction given in this definition's errors."""
+        """M̄ of Eq. 34, shape (n, n), when `estimate` is corrected by this definition's `error`."""
         outward = self.to_physical(estimate)
         corrected, reset = self.correct(estimate, outward @ error)
         if reset is not None:
@@ -70,12 +76,12 @@ class ErrorDefinition(eqx.Module):
         return self.from_physical(corrected) @ outward
 
     def covariance(self, belief: Belief) -> Square:
-        """A belief's covariance in this definition's errors: the 𝒫 of Table 1, for the GEKF."""
+        """The covariance of `belief` in this definition's errors, (n, n): 𝒫, for the GEKF."""
         inward = self.from_physical(belief.state)
         return inward @ belief.covariance @ inward.T
 
     def belief(self, estimate: State, covariance: Square) -> Belief:
-        """The belief whose covariance in this definition's errors is `covariance`."""
+        """The belief at `estimate` whose `covariance`, (n, n), is in this definition's errors."""
         outward = self.to_physical(estimate)
         return Belief(estimate, outward @ covariance @ outward.T)
 

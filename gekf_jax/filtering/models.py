@@ -17,7 +17,16 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def rates(self, state: State, inputs: Any) -> dict[str, Array]:
-        """The rate of each block that moves; the attitude's is the body's angular velocity."""
+        """The time derivative of the state.
+
+        Args:
+            state: where to evaluate it.
+            inputs: one step's row of the schedule's inputs.
+
+        Returns:
+            The rate of each block that moves, by name, in its SI unit a second. The attitude's is
+            the body's angular velocity in body axes (rad/s).
+        """
 
     def input_noise(self, inputs: Any) -> dict[str, ArrayLike]:
         """The density (unit/√Hz) of the white noise in each named attribute of `inputs`."""
@@ -39,7 +48,12 @@ class Dynamics(eqx.Module):
 
 
 class RandomWalk(Dynamics):
-    """A block that only wanders, driven by white noise of the given density (unit/s/√Hz)."""
+    """A block that only wanders, driven by white noise.
+
+    Attributes:
+        block: the name of the block.
+        density: of the noise in its rate (unit/s/√Hz): one value, or one for each component.
+    """
 
     block: str = eqx.field(static=True)
     density: Float[Any, "..."] = eqx.field(converter=as_floats)
@@ -87,8 +101,25 @@ class Measurement(eqx.Module, Generic[S]):
 
     @abc.abstractmethod
     def expected(self, state: S, context: Any) -> Float[Array, " m"]:
-        """h(x): what a perfect sensor would read."""
+        """h(x): what a perfect sensor would read.
+
+        Args:
+            state: the state at the time of the reading.
+            context: this reading's row of the context, or None.
+
+        Returns:
+            The reading in SI, shape (m,).
+        """
 
     def residual(self, state: S, value: Array, context: Any) -> Float[Array, " m"]:
-        """The reading minus h(x), in the unit of its sigma. Override it to wrap an angle."""
+        """The reading minus h(x). Override it to wrap an angle.
+
+        Args:
+            state: the state at the time of the reading.
+            value: the reading, in the form that `expected` returns.
+            context: this reading's row of the context, or None.
+
+        Returns:
+            The difference in the unit of the reading's sigma, shape (m,).
+        """
         return value - self.expected(state, context)

@@ -68,7 +68,13 @@ class Aid(eqx.Module):
 
 
 class Schedule(eqx.Module):
-    """Step k predicts over `dt[k]` with `inputs[k]`, then applies the aids in order of name."""
+    """Step k predicts over `dt[k]` with `inputs[k]`, then applies the aids in order of name.
+
+    Attributes:
+        dt: the length of each step (s), shape (steps,).
+        inputs: a pytree with a row for each step, such as an `ImuSample` of the steps' means.
+        aids: the sensors and their readings, by name.
+    """
 
     dt: Float[Any, " steps"] = eqx.field(converter=as_floats)
     inputs: PyTree

@@ -35,9 +35,21 @@ def save_everything(belief: Belief, innovations: dict[str, Innovation]) -> PyTre
 def smooth(
     filter: Filter, start: Belief, schedule: Schedule, *, save: Save = save_estimate
 ) -> Result:
-    """As `run`, but `save` sees each belief as all the readings, before and after, make it.
+    """Filter a schedule, then smooth it with a Rauch-Tung-Striebel backward pass.
 
-    It holds a covariance for every step. `backward_pass` smooths a long log in pieces.
+    It holds a covariance for every step. `navigate` smooths a long log in pieces.
+
+    Args:
+        filter: which filter.
+        start: the belief before the first step.
+        schedule: the steps.
+        save: what to keep of each smoothed belief and of the forward pass's innovations.
+
+    Returns:
+        The result of `run`, in which `saved` uses all the readings, before and after each step.
+
+    Raises:
+        InputError: if the schedule's arrays do not line up, or the belief is not float64.
     """
     result = run(filter, start, schedule, save=save_everything)
     nothing = Smoothing(jnp.zeros(start.state.error_size), jnp.zeros_like(start.covariance))

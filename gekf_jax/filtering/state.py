@@ -29,6 +29,10 @@ class State(eqx.Module):
     """Named blocks, read as attributes: `state.velocity`. Build one from `State()` by `with_block`.
 
     Error vectors and covariances list the blocks in the order in which they were added.
+
+    Attributes:
+        values: each block's value.
+        blocks: each block's name, kind and place in the error vector.
     """
 
     values: tuple[Array, ...] = ()
@@ -53,6 +57,7 @@ class State(eqx.Module):
         return self.blocks[-1].stop if self.blocks else 0
 
     def block(self, name: str) -> Block:
+        """The kind of the block `name`, and its place in the error vector."""
         if name not in self.names:
             raise InputError(f"The state has no block {name!r}; its blocks are {self.names}.")
         return self.blocks[self.names.index(name)]
@@ -62,10 +67,16 @@ class State(eqx.Module):
         return tuple(i for b in map(self.block, names) for i in range(b.start, b.stop))
 
     def with_block(self, name: str, value: ArrayLike, kind: str | Kind = "frameless") -> Self:
-        """This state with one more block, a vector of shape (k,).
+        """This state with one more block.
 
-        `kind` is "body" or "reference" for a three-vector in those axes, "frameless" for anything
-        else, or "attitude" for the quaternion, which comes first.
+        Args:
+            name: by which it is read, as in `state.name`.
+            value: a vector in SI, shape (k,).
+            kind: "body" or "reference" for a three-vector in those axes, "frameless" for anything
+                else, or "attitude" for the quaternion, which comes first.
+
+        Raises:
+            InputError: if the name is taken, or the kind is unknown or does not fit the shape.
         """
         checks.require_float64(name, value)
         if isinstance(kind, str) and kind not in KINDS:
@@ -87,7 +98,7 @@ class State(eqx.Module):
         return dataclasses.replace(self, values=(*self.values, array), blocks=(*self.blocks, block))
 
     def replace(self, **changes: ArrayLike) -> Self:
-        """This state with new values for the named blocks."""
+        """This state with `changes`: new values by block name, each in the block's shape."""
         for name, value in changes.items():
             checks.require_shape(name, value, jnp.shape(self[name]))
         pairs = zip(self.names, self.values, strict=True)
@@ -97,11 +108,11 @@ class State(eqx.Module):
         return dataclasses.replace(self, values=values)
 
     def split(self, errors: Float[Array, "... n"]) -> dict[str, Array]:
-        """The parts of an error vector, by block."""
+        """The parts of `errors`, shape (..., n), by block."""
         return {block.name: errors[..., block.errors] for block in self.blocks}
 
     def join(self, parts: Mapping[str, ArrayLike]) -> Float[Array, " n"]:
-        """An error vector from its parts; blocks that are left out are zero."""
+        """An error vector of shape (n,) from its `parts` by block. Blocks left out are zero."""
         for name, part in parts.items():
             checks.require_shape(name, part, (), (self.block(name).size,))
         return jnp.concatenate(
@@ -135,14 +146,27 @@ class State(eqx.Module):
 
 
 class Belief(eqx.Module):
-    """An estimate, and the covariance of its physical errors, whichever filter made it."""
+    """An estimate, and the covariance of its physical errors, whichever filter made it.
+
+    Attributes:
+        state: the estimate.
+        covariance: in SI, with the blocks in the state's order, shape (n, n).
+    """
 
     state: State
     covariance: Float[Array, "n n"]
 
     @classmethod
     def from_sigmas(cls, state: State, **sigmas: ArrayLike) -> "Belief":
-        """Independent errors with a 1σ for every block: one value, or one per component."""
+        """A belief whose errors are independent.
+
+        Args:
+            state: the estimate.
+            sigmas: the 1σ of every block by name, in SI: one value, or one for each component.
+
+        Raises:
+            InputError: if a block has no sigma, or a negative one.
+        """
         for name in state.names:
             if name not in sigmas:
                 raise InputError(f"No sigma for {name!r}: give one for each of {state.names}.")
@@ -164,7 +188,17 @@ class Belief(eqx.Module):
     def with_block(
         self, name: str, value: ArrayLike, sigma: ArrayLike, kind: str | Kind = "frameless"
     ) -> "Belief":
-        """This belief with one more block (see `State.with_block`), independent of the others."""
+        """This belief with one more block, whose errors are independent of the others.
+
+        Args:
+            name: by which it is read.
+            value: its estimate in SI, shape (k,).
+            sigma: its 1σ: one value, or one for each component.
+            kind: "body", "reference" or "frameless", as in `State.with_block`.
+
+        Raises:
+            InputError: if the name is taken, or the sigma is negative.
+        """
         state = self.state.with_block(name, value, kind)
         checks.require_non_negative(f"The sigma of {name}", sigma)
         padded = jnp.pad(self.covariance, (0, state.block(name).size))
