@@ -21,7 +21,11 @@ from gekf_jax.specs import PerAxis
 
 
 class GyroSample(eqx.Module):
-    """The measured angular rate (rad/s), in body axes."""
+    """The input of the attitude-only filter.
+
+    Attributes:
+        gyro: the measured angular rate in body axes (rad/s), shape (..., 3).
+    """
 
     gyro: Vector
 
@@ -87,6 +91,12 @@ def attitude_filter(
         name: "gekf", "mekf" or "mekf-reset", or an error definition of your own.
         gyro_noise: white noise density, rad/s/√Hz.
         gyro_bias_walk: density that drives the bias's random walk, rad/s²/√Hz.
+
+    Returns:
+        The filter. `attitude_start` gives its first belief.
+
+    Raises:
+        InputError: if the name is unknown, or a density is negative.
     """
     # With no position or velocity, the invariant error would only be the MEKF's.
     names = [known for known in ERROR_DEFINITIONS if known != "invariant"]
@@ -99,7 +109,19 @@ def attitude_filter(
 def attitude_start(
     attitude: ArrayLike, attitude_sigma: ArrayLike, gyro_bias_sigma: ArrayLike
 ) -> Belief:
-    """The belief before the first step, with no bias. Sigmas (rad, rad/s) are about body axes."""
+    """The attitude-only filter's first belief, with a bias of zero.
+
+    Args:
+        attitude: the unit quaternion from the inertial frame to the body, shape (4,).
+        attitude_sigma: its 1σ (rad): one value, or one for each body axis.
+        gyro_bias_sigma: the 1σ of the bias (rad/s), likewise.
+
+    Returns:
+        A belief with the blocks `attitude` and `gyro_bias`.
+
+    Raises:
+        InputError: if the quaternion is not of unit length, or a sigma is negative.
+    """
     checks.require_float64("attitude", attitude)
     attitude = as_floats(attitude)
     checks.require_shape("attitude", attitude, (4,))

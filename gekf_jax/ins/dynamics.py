@@ -16,16 +16,27 @@ from gekf_jax.specs import ImuSpec
 
 
 class ImuSample(eqx.Module):
-    """The measured angular rate (rad/s) and specific force (m/s²), in body axes."""
+    """What an IMU measures, in body axes.
+
+    Attributes:
+        gyro: the angular rate (rad/s), shape (..., 3).
+        accel: the specific force (m/s²), shape (..., 3).
+    """
 
     gyro: Vector
     accel: Vector
 
 
 def mean_between(first: ImuSample, second: ImuSample, dt: ArrayLike) -> ImuSample:
-    """The constant input that acts like rates changing linearly from `first` to `second` in `dt`.
+    """The constant input that acts like rates that change linearly between two samples.
 
-    It is their mean, plus the coning and sculling terms.
+    Args:
+        first: the sample at the start of each step.
+        second: the sample at its end.
+        dt: the length of each step (s), shape (...).
+
+    Returns:
+        The mean of the two, plus the coning and sculling terms.
     """
     twelfth = jnp.asarray(dt)[..., None] / 12
     coning = cross(first.gyro, second.gyro)

@@ -26,7 +26,11 @@ FILTER_NAMES = tuple(ERROR_DEFINITIONS)
 
 
 class InertialFilter(Filter):
-    """A filter of 21 error states, which knows how to start itself. `ins_filter` makes one."""
+    """A filter of 21 error states, which knows how to start itself. `ins_filter` makes one.
+
+    Attributes:
+        frame: "ecef" or "ned".
+    """
 
     frame: str = eqx.field(static=True)
 
@@ -87,6 +91,12 @@ def ins_filter(
         gravity: "normal" (WGS-84), "point-mass" (Eq. 69), "series" (Eq. 92), or "paper" for the
             one of those two that the paper uses in this frame.
         linearization: where F and G come from.
+
+    Returns:
+        A filter of 21 error states. Its `start` gives the first belief.
+
+    Raises:
+        InputError: if the filter, the frame or the gravity model is unknown.
     """
     require_frame(frame)
     require_type("A filter", name, str | ErrorDefinition, "a name or an ErrorDefinition")

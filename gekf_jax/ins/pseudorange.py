@@ -17,7 +17,11 @@ from gekf_jax.specs import ClockSpec
 
 
 class ClockDynamics(Dynamics):
-    """The clock's bias (m) grows at its drift (m/s), and both wander."""
+    """The clock's bias (m) grows at its drift (m/s), and both wander.
+
+    Attributes:
+        clock: the densities of the two random walks.
+    """
 
     clock: ClockSpec = eqx.field(default_factory=ClockSpec)
 
@@ -33,7 +37,17 @@ class ClockDynamics(Dynamics):
 def with_clock(
     belief: Belief, clock: ClockSpec | None = None, bias: ArrayLike = 0.0, drift: ArrayLike = 0.0
 ) -> Belief:
-    """The belief with the blocks `clock_bias` (m) and `clock_drift` (m/s)."""
+    """Add a receiver's clock to a belief.
+
+    Args:
+        belief: one with no clock yet.
+        clock: supplies the starting sigmas; `ClockSpec()` by default.
+        bias: the starting offset times the speed of light, m.
+        drift: its rate, m/s.
+
+    Returns:
+        The belief with the blocks `clock_bias` and `clock_drift`.
+    """
     clock = clock or ClockSpec()
     belief = belief.with_block("clock_bias", bias, clock.bias_sigma)
     return belief.with_block("clock_drift", drift, clock.drift_sigma)

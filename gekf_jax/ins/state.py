@@ -80,18 +80,18 @@ class NavState(State):
 
     @abc.abstractmethod
     def to_ned_axes(self, vector: Array) -> Vector:
-        """A vector in the axes of the filter's frame, expressed in NED axes."""
+        """A `vector` in the axes of the filter's frame, expressed in NED axes, shape (..., 3)."""
 
     @abc.abstractmethod
     def offset_to(self, geodetic: Array) -> Vector:
-        """Metres north, east and down from this position to a nearby one."""
+        """Metres north, east and down from this position to a nearby `geodetic` one, (..., 3)."""
 
     def correct_gyro(self, measured: Array) -> Vector:
-        """The angular velocity (rad/s) behind a gyro reading, Eq. 70b."""
+        """The `measured` angular rate (rad/s) without its bias and scale error, Eq. 70b."""
         return (1 - self.gyro_scale) * (measured - self.gyro_bias)
 
     def correct_accel(self, measured: Array) -> Vector:
-        """The specific force (m/s²) behind an accelerometer reading, Eq. 70d."""
+        """The `measured` specific force (m/s²) without its bias and scale error, Eq. 70d."""
         return (1 - self.accel_scale) * (measured - self.accel_bias)
 
     def ned_axes(self) -> Float[Array, "n n"]:
