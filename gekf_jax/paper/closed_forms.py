@@ -42,9 +42,17 @@ def mekf_matrices(
 ) -> tuple[Float[Array, "21 21"], Float[Array, "21 12"]]:
     """The MEKF's F and G: Eqs. 73-75 in ECEF, and in NED those that the paper only cites.
 
-    `gravity` is named as for `ins_filter`. These are in the paper's units and order, not those of
-    `error_dynamics`: an NED position error is in (rad, rad, m), and G's columns are for the gyro's
-    noise, its bias walk, the accelerometer's noise and its bias walk.
+    These are in the paper's units and order, not those of `error_dynamics`. An NED position error
+    is in (rad, rad, m). G's columns are for the gyro's noise, its bias walk, the accelerometer's
+    noise and its bias walk.
+
+    Args:
+        gravity: a gravity model or its name, as for `ins_filter`.
+        state: one navigation state. Its type chooses ECEF or NED.
+        imu: the measured angular rate (rad/s) and specific force (m/s²).
+
+    Returns:
+        F of shape (21, 21), and G of shape (21, 12).
     """
     t = terms(gravity, state, imu)
     F11 = -skew(t.turn + t.A @ t.frame.rate)
@@ -59,7 +67,13 @@ def value_matrices(
 ) -> tuple[Float[Array, "22 22"], Float[Array, "22 12"]]:
     """F_a and G_a, the partials of f by the state's values: Eqs. 87-89 and 99-108.
 
-    The arguments, units and order are those of `mekf_matrices`.
+    Args:
+        gravity: a gravity model or its name, as for `ins_filter`.
+        state: one navigation state. Its type chooses ECEF or NED.
+        imu: the measured angular rate (rad/s) and specific force (m/s²).
+
+    Returns:
+        F_a of shape (22, 22), and G_a of shape (22, 12), in the units and order of `mekf_matrices`.
     """
     t, q = terms(gravity, state, imu), state.attitude
     half_xi = xi(q) / 2
@@ -110,7 +124,13 @@ def gekf_matrices(
 ) -> tuple[Float[Array, "21 21"], Float[Array, "21 12"]]:
     """The GEKF's F_g and G_g, by Eq. 27 from F_a, G_a, C and Ċ.
 
-    The arguments, units and order are those of `mekf_matrices`.
+    Args:
+        gravity: a gravity model or its name, as for `ins_filter`.
+        state: one navigation state. Its type chooses ECEF or NED.
+        imu: the measured angular rate (rad/s) and specific force (m/s²).
+
+    Returns:
+        F_g of shape (21, 21), and G_g of shape (21, 12), in the units and order of `mekf_matrices`.
     """
     return gekf_matrices_by(solve_by_substitution, gravity, state, imu)
 

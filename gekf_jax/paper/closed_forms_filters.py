@@ -22,13 +22,37 @@ from gekf_jax.paper.closed_forms_frames import radii_partials, terms
 
 
 def mekf_linearization(dynamics: Dynamics, state: State, inputs: ImuSample) -> Jacobians:
-    """From the MEKF's F and G (Eqs. 73-75, and their like in NED)."""
+    """A `linearization` for `ins_filter` from the MEKF's closed-form F and G (Eqs. 73-75).
+
+    Args:
+        dynamics: the ECEF or NED strapdown model.
+        state: the 21-error navigation state.
+        inputs: the measured angular rate (rad/s) and specific force (m/s²).
+
+    Returns:
+        The nine moving rows of F and G, in physical errors.
+
+    Raises:
+        InputError: if the state has further blocks, or the dynamics are another model's.
+    """
     F, G = closed_forms.mekf_matrices(_gravity(dynamics, state), state, inputs)
     return _in_metres(state, F[:9], G[:9])
 
 
 def gekf_linearization(dynamics: Dynamics, state: State, inputs: ImuSample) -> Jacobians:
-    """From the GEKF's F_g and G_g, which Eq. 27 builds out of F_a, G_a, C and Ċ."""
+    """A `linearization` for `ins_filter` from the GEKF's closed-form F_g and G_g (Eq. 27).
+
+    Args:
+        dynamics: the ECEF or NED strapdown model.
+        state: the 21-error navigation state.
+        inputs: the measured angular rate (rad/s) and specific force (m/s²).
+
+    Returns:
+        The nine moving rows of F and G, carried over to physical errors.
+
+    Raises:
+        InputError: if the state has further blocks, or the dynamics are another model's.
+    """
     gravity = _gravity(dynamics, state)
     F_g, G_g = closed_forms.gekf_matrices(gravity, state, inputs)
     # Physical errors are T dx with T = I + coupling, so F = (T F_g + Ṫ) T⁻¹ and G = T G_g.
