@@ -130,7 +130,17 @@ SCENARIO_NAMES = tuple(_BUILDERS)
 
 
 def scenario(name: str) -> Scenario:
-    """The built-in scenario "paper", "paper-misaligned", "car" or "drone"."""
+    """A built-in scenario. `logs.load_scenario` reads one from a file.
+
+    Args:
+        name: "paper", "paper-misaligned", "car" or "drone".
+
+    Returns:
+        The scenario, whose `replace` makes a variant of it.
+
+    Raises:
+        InputError: if the name is unknown.
+    """
     if name not in _BUILDERS:
         raise InputError(
             f"Unknown scenario {name!r}: choose from {', '.join(SCENARIO_NAMES)}, or read a file "

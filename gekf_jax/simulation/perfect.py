@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 
 
 class Truth(eqx.Module):
-    """The path of the IMU, and what an error-free IMU and an error-free receiver would log."""
+    """The path of the IMU, and what an error-free IMU and an error-free receiver would log.
+
+    Attributes:
+        trajectory: the IMU's position, velocity and attitude at each sample.
+        imu: the exact angular rate and specific force.
+        gnss: the antenna's exact position and velocity.
+    """
 
     trajectory: Trajectory
     imu: ImuLog

@@ -13,7 +13,20 @@ from gekf_jax.simulation.values import ZERO, Triple, number, positive, settle, t
 
 @dataclass(frozen=True)
 class Start:
-    """The true state at time zero: ellipsoidal height (m), north-east-down velocity (m/s)."""
+    """The true state at time zero.
+
+    Attributes:
+        latitude: geodetic, rad.
+        longitude: rad.
+        height: above the ellipsoid, m.
+        velocity: north, east and down, m/s.
+        roll: rad.
+        pitch: rad.
+        yaw: from true north, rad.
+
+    Raises:
+        InputError: if an angle is out of range, as it often is when given in degrees.
+    """
 
     latitude: float
     longitude: float
