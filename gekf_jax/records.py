@@ -44,7 +44,16 @@ def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
 
 
 class ImuLog(eqx.Module):
-    """Angular rate (rad/s) and specific force (m/s²) in body axes at each time stamp (s)."""
+    """An IMU's samples, in body axes.
+
+    Attributes:
+        time: the time stamps (s), shape (n,).
+        gyro: the angular rate at each stamp (rad/s), shape (n, 3).
+        accel: the specific force at each stamp (m/s²), shape (n, 3).
+
+    Raises:
+        InputError: if an array has the wrong shape or does not hold numbers.
+    """
 
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
     gyro: Float[Any, "n 3"] = eqx.field(converter=as_floats)
@@ -55,9 +64,17 @@ class ImuLog(eqx.Module):
 
 
 class GnssLog(eqx.Module):
-    """Fixes: latitude, longitude (rad) and ellipsoidal height (m) at each time stamp (s).
+    """A receiver's fixes. Velocity and the sigmas are optional.
 
-    Velocity (m/s) and the 1σ values (m, m/s) are north-east-down, and optional.
+    Attributes:
+        time: the time stamps (s), shape (n,).
+        geodetic: the antenna's latitude, longitude (rad) and ellipsoidal height (m), shape (n, 3).
+        position_sigma: the stated 1σ north, east and down (m), shape (n, 3).
+        velocity: north, east and down (m/s), shape (n, 3).
+        velocity_sigma: its stated 1σ (m/s), shape (n, 3).
+
+    Raises:
+        InputError: if an array has the wrong shape or does not hold numbers.
     """
 
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
@@ -71,7 +88,15 @@ class GnssLog(eqx.Module):
 
 
 class ScalarLog(eqx.Module):
-    """One value per time stamp (s): a speed (m/s), a height (m) or a heading (rad)."""
+    """One value at each time stamp.
+
+    Attributes:
+        time: the time stamps (s), shape (n,).
+        value: a speed (m/s), a height (m) or a heading (rad), shape (n,).
+
+    Raises:
+        InputError: if an array has the wrong shape or does not hold numbers.
+    """
 
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
     value: Float[Any, " n"] = eqx.field(converter=as_floats)
@@ -137,9 +162,16 @@ def _require_context(log: Readings | SensorLog) -> None:
 
 
 class Trajectory(eqx.Module):
-    """A path: latitude, longitude (rad) and ellipsoidal height (m) at each time stamp (s).
+    """A path over time. Velocity and attitude are optional.
 
-    Velocity is north-east-down (m/s); attitude is the quaternion from NED to the body.
+    Attributes:
+        time: the time stamps (s), shape (n,).
+        geodetic: latitude, longitude (rad) and ellipsoidal height (m), shape (n, 3).
+        velocity: north, east and down (m/s), shape (n, 3).
+        attitude: the quaternion from NED to the body, with the scalar last, shape (n, 4).
+
+    Raises:
+        InputError: if an array has the wrong shape or does not hold numbers.
     """
 
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
@@ -156,6 +188,8 @@ class Recording:
     """The logs of one trip, in one time base.
 
     Attributes:
+        imu: the IMU's samples.
+        gnss: the fixes.
         odometer: speeds over the ground (m/s).
         barometer: heights (m) above any datum.
         heading: yaw angles from true north (rad).

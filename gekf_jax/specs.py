@@ -53,7 +53,15 @@ class ImuSpec(Table):
 
     @classmethod
     def preset(cls, name: str, **changes: ArrayLike | str) -> "ImuSpec":
-        """A typical "consumer", "industrial", "tactical" or "navigation" IMU, with `changes`."""
+        """A typical IMU of one grade.
+
+        Args:
+            name: "consumer", "industrial", "tactical" or "navigation".
+            changes: fields to replace, in SI or as text with a unit.
+
+        Raises:
+            InputError: if the grade or a field is unknown.
+        """
         if name not in IMU_GRADES:
             raise InputError(f"Unknown IMU preset {name!r}: choose from {', '.join(IMU_GRADES)}.")
         keys = numeric_settings(cls)
