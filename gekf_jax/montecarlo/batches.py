@@ -16,7 +16,7 @@ from gekf_jax.filtering.run import Result
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.montecarlo import trial
 from gekf_jax.montecarlo.scoring import Score, score
-from gekf_jax.simulation import ImuErrors
+from gekf_jax.montecarlo.timeline import Window
 from gekf_jax.traces import kept
 
 # On a CPU more runs than this fall out of the cache; an accelerator wants all that fit.
@@ -77,22 +77,29 @@ def _over_runs(function: Callable, **compiler_options: Any) -> Callable:
 
 
 # These two run once for each chunk, so optimising them would cost more time than it saves.
-switch_on = _over_runs(trial.switch_on, xla_backend_optimization_level=0)
+initialise = _over_runs(trial.initialise, xla_backend_optimization_level=0)
 start = _over_runs(trial.start, xla_backend_optimization_level=0)
-follow = _over_runs(trial.follow)
+filter_window = _over_runs(trial.filter_window)
 
 
 @_over_runs
-def sense(sensors: trial.Sensors, window: trial.Window, unit: trial.Unit) -> tuple:
-    return trial.sense(sensors, window, unit)[:2]
+def simulate(true: trial.Hardware, window: Window, before: trial.Realisation) -> tuple:
+    return trial.simulate(true, window, before)[:2]
 
 
 @_over_runs
-def judge(
-    filter: InertialFilter, window: trial.Window, errors: ImuErrors, progress: Result
+def score_window(
+    filter: InertialFilter,
+    navigator: trial.Navigator,
+    window: Window,
+    errors: trial.Errors,
+    progress: Result,
 ) -> tuple[Score, Array]:
     """The score at the window's end; and the NIS, its degrees, the status and the failed step."""
-    truth = trial.true_state(filter.frame, window, -1, errors)
-    totals = sum(jnp.stack([total.nis, total.dof]) for total in progress.totals.values())
+    truth = trial.true_state(filter.frame, window, -1, errors, progress.belief.state)
+    measured = [
+        progress.totals[k] for k, sensor in navigator.sensors.items() if not sensor._assumed
+    ]
+    totals = sum(jnp.stack([total.nis, total.dof]) for total in measured)
     health = jnp.stack([progress.status, progress.failed_step])
     return score(filter.error, truth, progress.belief), jnp.concatenate([totals, health])

@@ -16,7 +16,10 @@ from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import NavState
 from gekf_jax.montecarlo import trial
 from gekf_jax.montecarlo.campaign import Campaign, OneFilter, require_count
-from gekf_jax.montecarlo.scoring import BLOCKS, score
+from gekf_jax.montecarlo.scoring import score
+from gekf_jax.montecarlo.timeline import Window
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.sensors.states import Display, rows_of
 from gekf_jax.simulation import Scenario
 
 
@@ -28,11 +31,11 @@ class Replay:
         time: s.
         estimate: the filter's state at each time.
         truth: the true one.
-        error: the physical errors by block, (time, 3), in the axes of `BlockStatistics.rms`.
+        error: the physical errors by block, (time, k), in the axes of `BlockStatistics.rms`.
         sigma: their 1σ.
         own_error: the errors by the filter's own definition, in its own axes.
         own_sigma: their 1σ.
-        nees: of all 21 of the filter's own errors.
+        nees: of all of the filter's own errors.
         status: how the run ended.
     """
 
@@ -45,6 +48,7 @@ class Replay:
     own_sigma: dict[str, NDArray]
     nees: NDArray
     status: Status
+    displays: dict[str, Display] = dataclasses.field(repr=False)
 
 
 def replay(
@@ -54,6 +58,7 @@ def replay(
     run: int = 0,
     frame: str = "ecef",
     seed: int = 0,
+    navigator: bool | Settings = False,
     assumed: Scenario | None = None,
     stated: bool = False,
 ) -> Replay:
@@ -61,46 +66,57 @@ def replay(
     require_count("run", run, 0)
     if not isinstance(filter, OneFilter):
         raise InputError(f"replay takes one filter or its name, not {filter!r}.")
-    campaign = Campaign.of(scenario, filter, frame, seed, assumed, stated)
-    line, (chosen,) = campaign.timeline, campaign.filters.values()
-    shared = chosen, campaign.true, campaign.assumed
-    which = np.uint32(seed), line.first, np.uint32(run)
-    unit, errors = jax.jit(trial.switch_on)(campaign.true, campaign.stated, *which)
-    carry = unit, jax.jit(trial.start)(chosen, campaign.assumed, line.first, errors)
-    parts = []
-    for window in line.windows():
+    choices = {"navigator": navigator, "assumed": assumed, "stated": stated}
+    campaign = Campaign.of(scenario, filter, frame, seed, **choices)
+    plan, line, (chosen,) = campaign.plan, campaign.plan.timeline, campaign.filters.values()
+    shared = chosen, plan.hardware, plan.navigator
+    own = jax.jit(trial.initialise)(plan.hardware, np.uint32(seed), plan.first, np.uint32(run))
+    carry, parts = (own[0], jax.jit(trial.start)(*shared, plan.first, *own)), []
+    for _, window in plan.windows():
         carry, part = _window(*shared, window, *carry, stride=line.stride)
         parts.append(part)
     count = -(-line.steps // line.stride)
     estimate, truth, scores = jax.tree.map(lambda *rows: np.concatenate(rows)[:count], *parts)
     error, sigma, own_error, own_sigma = (
-        dict(zip(BLOCKS, np.moveaxis(rows, 1, 0), strict=True)) for rows in scores[:4]
+        {name: values[:, rows] for name, rows in rows_of(campaign.displays).items()}
+        for values in scores[:4]
     )
     time = np.minimum(np.arange(1, count + 1) * line.stride, line.steps) / scenario.imu_rate
     status = Status(int(carry[1].status))
     if status == Status.OK and not np.isfinite(scores.nees).all():
         status = Status.NEGATIVE_VARIANCE  # as a campaign judges it
-    return Replay(time, estimate, truth, error, sigma, own_error, own_sigma, scores.nees, status)
+    return Replay(
+        time,
+        estimate,
+        truth,
+        error,
+        sigma,
+        own_error,
+        own_sigma,
+        scores.nees,
+        status,
+        campaign.displays,
+    )
 
 
 @functools.partial(jax.jit, static_argnames="stride")
 def _window(
     filter: InertialFilter,
-    true: trial.Sensors,
-    assumed: trial.Sensors,
-    window: trial.Window,
-    unit: trial.Unit,
+    true: trial.Hardware,
+    navigator: trial.Navigator,
+    window: Window,
+    before: trial.Realisation,
     progress: Result,
     stride: int,
-) -> tuple[tuple[trial.Unit, Result], tuple]:
-    unit, sensed, history = trial.sense(true, window, unit)
-    inputs = filter, assumed, window, sensed, progress
-    progress = trial.follow(*inputs, stride=stride, save=lambda belief, _: belief)
+) -> tuple[tuple[trial.Realisation, Result], tuple]:
+    after, simulated, history = trial.simulate(true, window, before)
+    inputs = filter, navigator, window, simulated, progress
+    progress = trial.filter_window(*inputs, stride=stride, save=lambda belief, _: belief)
 
     def compare(row: Array, belief: Belief) -> tuple:
         errors = jax.tree.map(lambda leaf: leaf[row], history)
-        truth = trial.true_state(filter.frame, window, row, errors)
+        truth = trial.true_state(filter.frame, window, row, errors, belief.state)
         return belief.state, truth, score(filter.error, truth, belief)
 
     rows = jax.vmap(compare)(jnp.arange(stride - 1, len(window.dt), stride), progress.saved)
-    return (unit, dataclasses.replace(progress, saved=None)), rows
+    return (after, dataclasses.replace(progress, saved=None)), rows

@@ -7,26 +7,24 @@ from jaxtyping import Array, Float
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Belief
-from gekf_jax.ins.state import IMU_BLOCKS, NavState
+from gekf_jax.ins.state import NavState
 from gekf_jax.metrics import nees
-
-BLOCKS = ("attitude", "position", "velocity", *IMU_BLOCKS)
 
 
 class Score(NamedTuple):
-    """Errors and 1σ, with a row for each of `BLOCKS`.
+    """Errors and 1σ of each state.
 
     The plain ones are physical: in NED axes for navigation, body axes for the IMU. The `own` ones
     follow the filter's error definition, in its own axes.
     """
 
-    error: Float[Array, "7 3"]
-    sigma: Float[Array, "7 3"]
-    own_error: Float[Array, "7 3"]
-    own_sigma: Float[Array, "7 3"]
+    error: Float[Array, " n"]
+    sigma: Float[Array, " n"]
+    own_error: Float[Array, " n"]
+    own_sigma: Float[Array, " n"]
     nees: Float[Array, ""]
     physical_nees: Float[Array, ""]
-    block_nees: Float[Array, "7"]
+    block_nees: Float[Array, " blocks"]
 
 
 def score(definition: ErrorDefinition, truth: NavState, belief: Belief) -> Score:
@@ -34,17 +32,22 @@ def score(definition: ErrorDefinition, truth: NavState, belief: Belief) -> Score
     assert isinstance(estimate, NavState)
     axes, physical = estimate.ned_axes(), truth.subtract(estimate)
     own, covariance = definition.local(estimate, truth), definition.covariance(belief)
-    diagonal_blocks = jnp.einsum("iaib->iab", covariance.reshape(7, 3, 7, 3))
     both = jnp.vectorize(nees, signature="(n),(n,n)->()")
     # A block that is known exactly in physical errors is singular, not zero, in geometric ones.
     outward = definition.to_physical(estimate) @ own
     total = both(jnp.stack([outward, physical]), belief.covariance)
+    # Smaller blocks are padded with errors that are known to be zero, which count for nothing.
+    most = max(block.size for block in estimate.blocks)
+    spans = [(block.errors, (0, most - block.size)) for block in estimate.blocks]
     return Score(
-        error=(axes @ physical).reshape(7, 3),
-        sigma=jnp.sqrt(jnp.sum(axes @ belief.covariance * axes, axis=1)).reshape(7, 3),
-        own_error=own.reshape(7, 3),
-        own_sigma=jnp.sqrt(jnp.diagonal(covariance)).reshape(7, 3),
+        error=axes @ physical,
+        sigma=jnp.sqrt(jnp.sum(axes @ belief.covariance * axes, axis=1)),
+        own_error=own,
+        own_sigma=jnp.sqrt(jnp.diagonal(covariance)),
         nees=total[0],
         physical_nees=total[1],
-        block_nees=both(own.reshape(7, 3), diagonal_blocks),
+        block_nees=both(
+            jnp.stack([jnp.pad(own[rows], more) for rows, more in spans]),
+            jnp.stack([jnp.pad(covariance[rows, rows], more) for rows, more in spans]),
+        ),
     )

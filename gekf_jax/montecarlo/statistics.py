@@ -1,6 +1,7 @@
 """The results of a Monte Carlo study."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 
 from gekf_jax.filtering.state import Status
 from gekf_jax.metrics.consistency import Consistency
-from gekf_jax.montecarlo.scoring import BLOCKS
 from gekf_jax.montecarlo.tally import Tally, pairs
+from gekf_jax.montecarlo.timeline import Timeline
+from gekf_jax.sensors.states import Display, rows_of
 
 CONFIDENCE = 0.99
 
@@ -32,16 +34,34 @@ class NotableRun(NamedTuple):
     failed_step: int
 
 
+class OutageStatistics(NamedTuple):
+    """A GNSS outage, at its last step before a fix.
+
+    Attributes:
+        start: s.
+        seconds: its length.
+        time: of that step, s.
+        horizontal_rms: the root mean square of the horizontal error, m.
+        horizontal_sigma: what the filter predicts for that, m.
+    """
+
+    start: float
+    seconds: float
+    time: float
+    horizontal_rms: float
+    horizontal_sigma: float
+
+
 @dataclasses.dataclass(frozen=True)
 class BlockStatistics:
     """One state block over time. Errors are physical and SI, so that filters can be compared.
 
     Attributes:
-        rms: the root mean square error, (time, 3): about or along north, east and down for
+        rms: the root mean square error, (time, k): about or along north, east and down for
             attitude, position and velocity, and in body axes for the IMU's errors.
-        sigma: what the filter predicts for `rms`, (time, 3).
+        sigma: what the filter predicts for `rms`, (time, k).
         mean_error: the mean length of the error vector.
-        coverage: the share of runs within 3σ in the filter's own errors, (time, 3); ideally 0.9973.
+        coverage: the share of runs within 3σ in the filter's own errors, (time, k); ideally 0.9973.
         nees: in the filter's own errors.
     """
 
@@ -58,11 +78,12 @@ class FilterStatistics:
 
     Attributes:
         blocks: by name.
-        nees: of all 21 errors, by the filter's own error definition.
+        nees: of all the errors, by the filter's own error definition.
         physical_nees: the same for the physical errors.
-        nis_per_dof: over the fixes since the time before; NaN where there was none.
+        nis_per_dof: over the readings since the time before; NaN where there was none.
         failed_runs: how many failed.
         worst: up to ten runs: failed ones first, then by their final NEES.
+        outages: for each GNSS outage within the run.
     """
 
     blocks: dict[str, BlockStatistics]
@@ -71,11 +92,12 @@ class FilterStatistics:
     nis_per_dof: Consistency
     failed_runs: int
     worst: tuple[NotableRun, ...]
+    outages: tuple[OutageStatistics, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class MonteCarloResult:
-    """Statistics at up to 180 times, the last of which is the end.
+    """Statistics at up to 180 evenly spread times, and at the last step of each GNSS outage.
 
     Attributes:
         time: s.
@@ -84,6 +106,9 @@ class MonteCarloResult:
         filters: by name.
         differences: for each pair of filters, in their order, and each block: the first's error
             length minus the second's on the same noise. Negative means the first is better.
+        baseline_differences: in a `sweep`, by filter and block, the error length here minus that
+            at the grid's first point, on the same draws. NaN at times that that point lacks.
+        warnings: what the study left out of its scenario or its settings.
     """
 
     time: NDArray
@@ -91,42 +116,57 @@ class MonteCarloResult:
     steps: int
     filters: dict[str, FilterStatistics]
     differences: dict[tuple[str, str], dict[str, Estimate]]
+    warnings: tuple[str, ...]
+    displays: dict[str, Display] = dataclasses.field(repr=False)
+    regular: NDArray = dataclasses.field(repr=False)
+    baseline_differences: dict[str, dict[str, Estimate]] = dataclasses.field(default_factory=dict)
 
 
 def summarize(
-    tally: Tally, names: Sequence[str], time: NDArray, runs: int, steps: int
+    tally: Tally,
+    names: Sequence[str],
+    blocks: dict[str, Display],
+    line: Timeline,
+    runs: int,
+    warnings: tuple[str, ...],
 ) -> MonteCarloResult:
-    sums = tally.sums
+    gaps = [tally.sums[f"pair_{key}"] for key in ("gap", "gap_squared")]
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN where every run has failed
-        filters = {name: _filter(tally, i, runs) for i, name in enumerate(names)}
-        differences = {
-            (names[i], names[j]): {
-                block: _estimate(
-                    sums["pair_gap"][:, p, b],
-                    sums["pair_gap_squared"][:, p, b],
-                    sums["pair_runs"][:, p],
-                )
-                for b, block in enumerate(BLOCKS)
-            }
-            for p, (i, j) in enumerate(pairs(len(names)))
+        filters = {name: _filter(tally, i, blocks, line, runs) for i, name in enumerate(names)}
+    differences = {
+        (names[i], names[j]): {
+            block: estimate(gaps[0][:, p, b], gaps[1][:, p, b], tally.sums["pair_runs"][:, p])
+            for b, block in enumerate(blocks)
         }
-    return MonteCarloResult(time, runs, steps, filters, differences)
+        for p, (i, j) in enumerate(pairs(len(names)))
+    }
+    regular = np.isin(line.scored, line.regular)
+    return MonteCarloResult(
+        line.time, runs, line.steps, filters, differences, warnings, blocks, regular
+    )
 
 
-def _filter(tally: Tally, index: int, runs: int) -> FilterStatistics:
+def _filter(
+    tally: Tally, index: int, displays: dict[str, Display], line: Timeline, runs: int
+) -> FilterStatistics:
     sums = {name: value[:, index] for name, value in tally.sums.items() if "pair" not in name}
     alive = sums["runs"]
     mean = {name: (value.T / alive).T for name, value in sums.items()}
     blocks = {
         name: BlockStatistics(
-            rms=np.sqrt(mean["error_squared"][:, b]),
-            sigma=np.sqrt(mean["sigma_squared"][:, b]),
-            mean_error=_estimate(sums["size"][:, b], sums["error_squared"][:, b].sum(-1), alive),
-            coverage=mean["covered"][:, b],
+            rms=np.sqrt(mean["error_squared"][:, rows]),
+            sigma=np.sqrt(mean["sigma_squared"][:, rows]),
+            mean_error=estimate(sums["size"][:, b], sums["error_squared"][:, rows].sum(-1), alive),
+            coverage=mean["covered"][:, rows],
             nees=Consistency.of(mean["block_nees"][:, b], mean["block_dof"][:, b], alive),
         )
-        for b, name in enumerate(BLOCKS)
+        for b, (name, rows) in enumerate(rows_of(displays).items())
     }
+    position, outages = blocks["position"], []
+    for outage, step in line.outage_ends.items():
+        row = np.searchsorted(line.scored, step)
+        level = (math.hypot(*values[row, :2]) for values in (position.rms, position.sigma))
+        outages.append(OutageStatistics(*outage, float(line.time[row]), *level))
     return FilterStatistics(
         blocks,
         nees=Consistency.of(mean["nees"], mean["dof"], alive),
@@ -140,10 +180,13 @@ def _filter(tally: Tally, index: int, runs: int) -> FilterStatistics:
             for run, nees, status, step in tally.notable[index]
             if run >= 0
         ),
+        outages=tuple(outages),
     )
 
 
-def _estimate(total: NDArray, squares: NDArray, count: NDArray) -> Estimate:
+@np.errstate(invalid="ignore", divide="ignore")
+def estimate(total: NDArray, squares: NDArray, count: NDArray) -> Estimate:
+    """From the sum of `count` values, and that of their squares."""
     from scipy.special import stdtrit  # slow to import
 
     mean = total / count

@@ -4,13 +4,17 @@ import dataclasses
 import functools
 import itertools
 import operator
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from gekf_jax.checks import InputError
-from gekf_jax.montecarlo.campaign import Campaign, Filters, Progress, require_count
-from gekf_jax.montecarlo.statistics import MonteCarloResult
-from gekf_jax.montecarlo.timeline import Timeline, motion_of
+from gekf_jax.fields import keys_of
+from gekf_jax.montecarlo.campaign import Campaign, Chunk, Filters, Progress, require_count
+from gekf_jax.montecarlo.statistics import MonteCarloResult, estimate
+from gekf_jax.navigation.settings import Settings
 from gekf_jax.simulation import Scenario
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -30,6 +34,7 @@ def monte_carlo(
     frame: str = "ecef",
     runs: int = 128,
     seed: int = 0,
+    navigator: bool | Settings = False,
     assumed: Scenario | None = None,
     stated: bool = False,
     chunk_size: int | None = None,
@@ -38,7 +43,7 @@ def monte_carlo(
     """Simulate a scenario many times, and put every filter through the same noise.
 
     The runs are shared among the local devices. Starting errors, biases and scale factors are drawn
-    from the scenario's sigmas. A fix is taken at the nearest IMU sample, with no delay.
+    from the scenario's sigmas. Each reading is taken at the nearest IMU sample.
 
     Args:
         scenario: the truth and its sensors.
@@ -47,15 +52,25 @@ def monte_carlo(
         frame: "ecef" or "ned".
         runs: how many. Memory does not grow with it.
         seed: with a run's index, it decides the run's noise.
+        navigator: False studies the plain filter with GNSS alone. True studies what `navigate`
+            does with `scenario.settings()`: every sensor, the gate, standstill and a car's
+            constraint. A `Settings` studies it with those.
         assumed: the scenario whose IMU, receiver, starting sigmas and gravity the filters believe
             in, if that is not the true one.
         stated: start every run with the scenario's own `imu_errors` and `attitude_error`, where it
             has them. The NEES then has no known distribution.
         chunk_size: the most runs to hold at once. It changes the result only by rounding.
         progress: called now and then with the runs done and their total.
+
+    Returns:
+        Statistics over time for each filter, and the paired differences between the filters.
+
+    Raises:
+        InputError: for an unknown filter or frame, or a sensor that the settings do not describe.
     """
-    campaign = Campaign.of(scenario, filters, frame, seed, assumed, stated)
-    return _complete(campaign, runs, chunk_size, progress)
+    choices = {"navigator": navigator, "assumed": assumed, "stated": stated}
+    campaign = Campaign.of(scenario, filters, frame, seed, **choices)
+    return _complete([campaign], scenario, runs, chunk_size, progress)[0]
 
 
 def sweep(
@@ -66,68 +81,153 @@ def sweep(
     frame: str = "ecef",
     runs: int = 128,
     seed: int = 0,
+    navigator: bool | Settings = False,
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> dict[tuple, MonteCarloResult]:
     """A `monte_carlo` on the same random draws for each point of a grid of settings.
 
-    One compilation serves all noise levels and sigmas.
+    One compilation serves all noise levels and sigmas. The other arguments are `monte_carlo`'s.
 
     Args:
+        scenario: the truth and its sensors.
         grid: values for each setting, named as in a scenario's file. "imu.gyro_noise" changes
-            the sensor and the named filters alike; "assumed.imu.gyro_noise" only what they believe.
+            the sensor, and what the filters believe of it unless `navigator` is a `Settings`.
+            "assumed.imu.gyro_noise" changes only what they believe; with a `navigator`, any key
+            of a configuration may follow "assumed.".
+        filters: as for `monte_carlo`.
+        frame: "ecef" or "ned".
+        runs: at each point.
+        seed: with a run's index, it decides the run's noise.
+        navigator: as for `monte_carlo`.
+        chunk_size: the most runs to hold at once.
+        progress: called now and then with the runs done and their total.
 
     Returns:
-        The results, by the tuple of values in the grid's order.
+        The results, by the tuple of values in the grid's order. The `baseline_differences` of
+        each compare it with the first, run by run.
+
+    Raises:
+        InputError: for a setting that does not exist, or that such a study leaves out.
     """
-    if any(path.endswith("gnss.delay") for path in grid):
-        raise InputError("gnss.delay has no effect here: Monte Carlo runs take fixes with none.")
     points, campaigns = list(itertools.product(*grid.values())), []
-    timelines: dict[tuple, Timeline] = {}
+    timelines: dict = {}
+    for path in grid if navigator is False else ():
+        own = path.removeprefix("assumed.")
+        if own.startswith(("gnss.delay", "gnss.outlier")) or own.split(".")[0] in scenario.sensors:
+            raise InputError(f"{own} has no effect on the plain filter: give navigator=True.")
     for point in points:
-        true = scenario
-        beliefs = {}
+        true, beliefs = scenario, {}
         for path, value in zip(grid, point, strict=True):
             if path.startswith("assumed."):
                 beliefs[path.removeprefix("assumed.")] = value
             else:
                 true = _changed(true, path, value)
-        assumed = functools.reduce(lambda s, item: _changed(s, *item), beliefs.items(), true)
-        known = timelines.get(motion_of(true))
-        campaigns.append(Campaign.of(true, filters, frame, seed, assumed, timeline=known))
-        timelines[motion_of(true)] = campaigns[-1].timeline
-    results = {}
-    for done, (point, campaign) in enumerate(zip(points, campaigns, strict=True)):
-        report = stage(progress, done, len(points))
-        results[tuple(map(_hashable, point))] = _complete(campaign, runs, chunk_size, report)
-    return results
-
-
-def stage(progress: Progress | None, index: int, count: int) -> Progress | None:
-    """The progress of one of `count` equal stages."""
-    return progress and (lambda done, total: progress(index * total + done, count * total))
+        choices = _believing(true, navigator, beliefs)
+        campaigns.append(Campaign.of(true, filters, frame, seed, timelines=timelines, **choices))
+    results = _complete(campaigns, scenario, runs, chunk_size, progress)
+    return {tuple(map(_hashable, point)): one for point, one in zip(points, results, strict=True)}
 
 
 def _complete(
-    campaign: Campaign, runs: int, chunk_size: int | None, progress: Progress | None
-) -> MonteCarloResult:
+    campaigns: Sequence[Campaign],
+    scenario: Scenario,
+    runs: int,
+    chunk_size: int | None,
+    progress: Progress | None,
+) -> list[MonteCarloResult]:
+    """The campaigns take turns, chunk by chunk, so that each run can be compared with its twin."""
     require_count("runs", runs, 1)
     require_count("chunk_size", 1 if chunk_size is None else chunk_size, 1)
-    tallies = (tally for _, tally in campaign.chunks(range(runs), chunk_size, progress))
-    return campaign.summarize(functools.reduce(operator.add, tallies), runs)
+    # A plain study of a car is common and deliberate, so that alone stays in `result.warnings`.
+    if campaigns and (scenario.sensors or scenario.gnss.delay or scenario.gnss.outlier_rate):
+        for message in campaigns[0].plan.warnings:
+            warnings.warn(message, stacklevel=3)
+    done = np.zeros(len(campaigns))
+
+    def report(index: int, count: float, _: float) -> None:
+        done[index] = count
+        if progress:
+            progress(float(done.sum()), runs * len(campaigns))
+
+    streams = [
+        campaign.chunks(range(runs), chunk_size, functools.partial(report, index))
+        for index, campaign in enumerate(campaigns)
+    ]
+    totals: list = []
+    for chunks in zip(*streams, strict=True):
+        pairs = list(zip(campaigns, chunks, strict=True))
+        sums = [(chunk.tally, _paired_sums(*pairs[0], one, chunk)) for one, chunk in pairs]
+        totals = [
+            tuple(map(operator.add, *both)) for both in zip(totals, sums, strict=False)
+        ] or sums
+    results = []
+    for index, (campaign, (tally, paired)) in enumerate(zip(campaigns, totals, strict=True)):
+        gaps = {
+            name: {
+                block: estimate(*paired[:, :, f, b])
+                for b, block in enumerate(campaign.displays)
+                if block in campaigns[0].displays
+            }
+            for f, name in enumerate(campaign.filters if index else ())
+        }
+        result = campaign.summarize(tally, runs)
+        results.append(dataclasses.replace(result, baseline_differences=gaps))
+    return results
 
 
-def _changed(settings: Any, path: str, value: Any) -> Any:
+def _paired_sums(first: Campaign, baseline: Chunk, other: Campaign, chunk: Chunk) -> np.ndarray:
+    """Of a chunk's error lengths minus the baseline's: the sum, that of squares, and the count."""
+    if other is first:
+        return np.zeros(0)
+    ours, first_times = (np.round(campaign.plan.timeline.time, 9) for campaign in (other, first))
+    _, rows, theirs = np.intersect1d(ours, first_times, return_indices=True)
+    gap, names = np.full(chunk.sizes.shape, np.nan), list(first.displays)
+    for b, block in enumerate(other.displays):
+        if block in names:
+            gap[rows, ..., b] = (
+                chunk.sizes[rows, ..., b] - baseline.sizes[theirs, ..., names.index(block)]
+            )
+    return np.nansum([gap, gap**2, np.isfinite(gap)], axis=3)
+
+
+def _believing(true: Scenario, navigator: bool | Settings, beliefs: Mapping[str, Any]) -> dict:
+    """The `assumed` and `navigator` of a study whose filters believe these values."""
+    assumed = true
+    keys: dict[str, Any] = {}
+    for path, value in beliefs.items():
+        # A receiver states its own sigmas; all else that a navigator believes is in its settings.
+        if navigator is False or path in ("gnss.position_sigma", "gnss.velocity_sigma"):
+            assumed = _changed(assumed, path, value)
+        elif path == "gnss.delay":
+            keys |= {"gnss.position_delay": value, "gnss.velocity_delay": value}
+        else:
+            keys[path] = value
+    for path, value in keys.items():
+        settings = navigator if isinstance(navigator, Settings) else true.settings("ned")
+        table, _, key = path.partition(".")
+        new = ImuSpec.preset(value) if path == "imu.preset" else {key: value} if key else value
+        navigator = settings.replace(**{table: new})
+    return {"assumed": assumed, "navigator": navigator}
+
+
+def _changed(table: Any, path: str, value: Any) -> Any:
     if path == "imu.preset":
-        return dataclasses.replace(settings, imu=ImuSpec.preset(value))
+        return dataclasses.replace(table, imu=ImuSpec.preset(value))
     name, _, rest = _FIELDS.get(path, path).partition(".")
-    names = (
-        [f.name for f in dataclasses.fields(settings)] if dataclasses.is_dataclass(settings) else []
-    )
+    if name in getattr(table, "sensors", ()):
+        spec = table.sensors[name]
+        rest = f"sensor.{rest}" if rest in keys_of(spec.sensor) else rest
+        spec = _changed(spec, rest, value) if rest else value
+        return dataclasses.replace(table, sensors={**table.sensors, name: spec})
+    names = [f.name for f in dataclasses.fields(table)] if dataclasses.is_dataclass(table) else []
     if name not in names:
+        names += (
+            keys_of(table.sensor) if hasattr(table, "sensor") else getattr(table, "sensors", ())
+        )
         raise InputError(f"There is no setting {name!r} to sweep: choose from {', '.join(names)}.")
-    new = _changed(getattr(settings, name), rest, value) if rest else value
-    return dataclasses.replace(settings, **{name: new})
+    new = _changed(getattr(table, name), rest, value) if rest else value
+    return dataclasses.replace(table, **{name: new})
 
 
 def _hashable(value: Any) -> Any:

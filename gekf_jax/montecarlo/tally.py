@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,18 @@ class Tally:
         return Tally(sums, worst_first(np.concatenate([self.notable, other.notable], axis=1)))
 
 
+def from_format_1(tally: Tally, present: NDArray) -> Tally:
+    """A tally that had seven blocks of three, and only the `present` ones of today's times."""
+
+    def upgraded(old: NDArray) -> NDArray:
+        old = old.reshape(*old.shape[:2], 21) if old.ndim == 4 else old
+        new = np.zeros((len(present), *old.shape[1:]))
+        new[present] = old
+        return new
+
+    return Tally({name: upgraded(value) for name, value in tally.sums.items()}, tally.notable)
+
+
 def worst_first(runs: NDArray) -> NDArray:
     """The rows of `Tally.notable`, out of any number of such rows."""
     runs = np.pad(runs, ((0, 0), (0, NAMED_RUNS), (0, 0)), constant_values=-1)
@@ -43,11 +56,18 @@ def pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(count), 2))
 
 
-def sum_over_runs(score: Score, nis: NDArray, dof: NDArray, alive: NDArray) -> dict[str, NDArray]:
-    """One time's sums. Every argument has leading axes (filter, run)."""
-    size = np.sqrt(np.einsum("...i,...i", score.error, score.error))
+def error_sizes(score: Score, starts: Sequence[int]) -> NDArray:
+    """The length of each block's error. `starts` holds each block's first row."""
+    return np.sqrt(np.add.reduceat(score.error**2, starts, axis=-1))
+
+
+def sum_over_runs(
+    score: Score, starts: Sequence[int], nis: NDArray, dof: NDArray, alive: NDArray
+) -> dict[str, NDArray]:
+    """One time's sums. Every array has leading axes (filter, run)."""
+    size = error_sizes(score, starts)
     uncertain = score.own_sigma > 0
-    terms = {
+    terms: dict[str, Any] = {
         "runs": alive,
         "error_squared": score.error**2,
         "sigma_squared": score.sigma**2,
@@ -55,9 +75,9 @@ def sum_over_runs(score: Score, nis: NDArray, dof: NDArray, alive: NDArray) -> d
         "size": size,
         "nees": score.nees,
         "physical_nees": score.physical_nees,
-        "dof": (score.sigma > 0).sum(axis=(-2, -1)),
+        "dof": (score.sigma > 0).sum(axis=-1),
         "block_nees": score.block_nees,
-        "block_dof": uncertain.sum(axis=-1),
+        "block_dof": np.add.reduceat(1 * uncertain, starts, axis=-1),
         "nis": nis,
         "nis_dof": dof,
     }

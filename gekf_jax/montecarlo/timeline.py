@@ -1,33 +1,81 @@
 """A scenario's truth, cut into the fixed-size windows that every run goes through."""
 
 import math
+import operator
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
 from numpy.typing import NDArray
 
-from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import require_latitude
-from gekf_jax.montecarlo.trial import Window
 from gekf_jax.simulation import Scenario
+from gekf_jax.simulation.aiding import TrueRows
 from gekf_jax.simulation.truth import TruthWindow, truth_windows
 
 _MOST_POINTS = 180
 _LONGEST_COVARIANCE_STEP = 0.1
 # A longer truth is integrated again for each chunk of runs, so that memory stays bounded.
-_MOST_STEPS_KEPT = 400_000
+MOST_STEPS_KEPT = 400_000
 _STEPS_INTEGRATED_AT_ONCE = 2000
 
 
+class Due(NamedTuple):
+    """What all runs share of one aid, at each step. Only an assumption has its `value` here."""
+
+    due: Bool[Any, " steps"]
+    context: PyTree = None
+    value: Any = None
+    sigma: Float[Any, "steps m"] | None = None
+
+
+class Window(NamedTuple):
+    """What all runs share, at the end of each of some consecutive steps.
+
+    Attributes:
+        imu: what a perfect gyro, and then a perfect accelerometer, would read.
+        antenna: its position at each fix. Rows for readings are padded to one length.
+        still: 1 where the fixes confirm rest, else 0.
+        aids: those that the filters use.
+        truths: by further sensor, the truth at its readings, and the time after the last (s).
+    """
+
+    first_sample: Int[Any, ""]
+    time: Float[Any, " steps"]
+    dt: Float[Any, " steps"]
+    imu: Float[Any, "steps 6"]
+    geodetic: Float[Any, "steps 3"]
+    velocity: Float[Any, "steps 3"]
+    attitude: Float[Any, "steps 4"]
+    antenna: Float[Any, "fixes 3"]
+    antenna_velocity: Float[Any, "fixes 3"] | None
+    still: Float[Any, " steps"]
+    aids: dict[str, Due]
+    truths: dict[str, tuple[TrueRows, Any]]
+
+
+class Part(NamedTuple):
+    """The truth at `length` samples from `first` on, padded to a window's size."""
+
+    first: int
+    length: int
+    truth: TruthWindow
+
+
 class Timeline:
-    """The windows of a scenario, and the ones after which statistics are taken.
+    """The truth of a scenario, and the steps after which statistics are taken.
 
     Attributes:
         steps: per run.
         size: steps per window.
         stride: steps per step of the covariance, which lasts at most 0.1 s.
-        time: when statistics are taken (s); the last is the end.
-        first: a window of the sample at time zero.
+        regular: the evenly spread steps that are scored, the last one among them.
+        outage_ends: for each outage, (start, seconds), the last step before a fix.
+        scored: both kinds of step, in order.
+        time: when those end (s).
+        first: the sample at time zero.
     """
 
     def __init__(self, scenario: Scenario, frame: str) -> None:
@@ -37,19 +85,19 @@ class Timeline:
         longest = _LONGEST_COVARIANCE_STEP * scenario.imu_rate + 1e-9
         self.stride = max(n for n in (1, 2, 4, 5, 10, 20) if n == 1 or n <= longest)
         self.count = math.ceil(self.steps / self.size)
-        self._spacing = math.ceil(self.count / _MOST_POINTS)
-        ends = [(i + 1) * self.size for i in range(self.count) if self.is_scored(i)]
-        self.time: NDArray = np.minimum(ends, self.steps) / scenario.imu_rate
-        self.first = self._window(next(truth_windows(scenario, 1, frame)), slice(1), 0)
-        self._kept: list[Window] = []
+        spacing = self.size * math.ceil(self.count / _MOST_POINTS)
+        self.regular = np.append(np.arange(spacing, self.steps, spacing), self.steps)
+        self.outage_ends = dict(_outage_ends(scenario))
+        self.scored = np.union1d(self.regular, np.array([*self.outage_ends.values()], int))
+        self.time: NDArray = self.scored / scenario.imu_rate
+        self.first = Part(0, 1, next(truth_windows(scenario, 1, frame)))
+        require_latitude(frame, self.first.truth.trajectory.geodetic[:, 0])
+        self._kept: list[Part] = []
         self._rest = self._integrate()  # spent by an error, as the study then is
 
-    def is_scored(self, index: int) -> bool:
-        return (index + 1) % self._spacing == 0 or index == self.count - 1
-
-    def windows(self) -> Iterator[Window]:
+    def parts(self) -> Iterator[Part]:
         """Each is integrated when first asked for, so that devices work in the meantime."""
-        if self.steps > _MOST_STEPS_KEPT:
+        if self.steps > MOST_STEPS_KEPT:
             yield from self._integrate()
             return
         for index in range(self.count):
@@ -57,34 +105,27 @@ class Timeline:
                 self._kept.append(next(self._rest))
             yield self._kept[index]
 
-    def _integrate(self) -> Iterator[Window]:
-        parts = truth_windows(self._scenario, _STEPS_INTEGRATED_AT_ONCE, self._frame, first=1)
-        for number, part in enumerate(parts):
-            for row in range(0, int(part.valid.sum()), self.size):
-                sample = 1 + number * _STEPS_INTEGRATED_AT_ONCE + row
-                yield self._window(part, slice(row, row + self.size), sample)
+    def _integrate(self) -> Iterator[Part]:
+        wholes = truth_windows(self._scenario, _STEPS_INTEGRATED_AT_ONCE, self._frame, first=1)
+        for number, whole in enumerate(wholes):
+            require_latitude(self._frame, whole.trajectory.geodetic[:, 0])
+            for row in range(0, int(whole.valid.sum()), self.size):
+                part = jax.tree.map(operator.itemgetter(slice(row, row + self.size)), whole)
+                yield Part(
+                    1 + number * _STEPS_INTEGRATED_AT_ONCE + row, int(part.valid.sum()), part
+                )
 
-    def _window(self, part: TruthWindow, rows: slice, first_sample: int) -> Window:
-        path, gnss = part.trajectory, part.gnss
-        assert path.velocity is not None and path.attitude is not None
-        require_latitude(self._frame, path.geodetic[rows, 0])
-        size, scenario = len(part.valid[rows]), self._scenario
-        most_fixes = min(size, math.ceil(size * scenario.gnss.rate / scenario.imu_rate) + 1)
-        fix_rows = np.flatnonzero(part.has_fix[rows])
-        fix_rows = np.pad(fix_rows, (0, most_fixes - len(fix_rows)))
-        columns = (
-            np.uint32(first_sample),
-            part.valid[rows] / scenario.imu_rate,
-            ImuSample(part.imu.gyro[rows], part.imu.accel[rows]),
-            part.has_fix[rows],
-            fix_rows,
-            gnss.geodetic[rows][fix_rows],
-            None if gnss.velocity is None else gnss.velocity[rows][fix_rows],
-            path.geodetic[rows],
-            path.velocity[rows],
-            path.attitude[rows],
-        )
-        return Window(*columns)  # type: ignore[arg-type]
+
+def _outage_ends(scenario: Scenario) -> Iterator[tuple[tuple[float, float], int]]:
+    gnss, last = scenario.gnss, scenario.samples - 1
+    # The first fix after an outage follows its own end, or that of one that it runs into.
+    fixes = np.ceil(np.array([sum(outage) for outage in gnss.outages]) * gnss.rate - 1e-6)
+    fixes = fixes[gnss.available(fixes / gnss.rate)]
+    for start, seconds in gnss.outages:
+        fix = fixes[fixes >= (start + seconds) * gnss.rate - 1e-6].min(initial=np.inf)
+        step = min(np.round(fix * (scenario.imu_rate / gnss.rate)) - 1, last)
+        if start < scenario.end_time and step > 0:
+            yield (start, seconds), int(step)
 
 
 def motion_of(scenario: Scenario) -> tuple:

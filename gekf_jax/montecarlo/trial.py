@@ -3,6 +3,7 @@
 In a given scenario, a run's noise is a function of the seed and the run's index alone.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,180 +11,257 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, Save, begin, run
-from gekf_jax.filtering.schedule import Aid, Schedule
-from gekf_jax.geometry import quaternion
-from gekf_jax.ins.dynamics import ImuSample, mean_between
-from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
-from gekf_jax.ins.presets import InertialFilter, prior
+from gekf_jax.filtering.state import State
+from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state
 from gekf_jax.kernels import barrier
-from gekf_jax.simulation import ImuErrors, Scenario
-from gekf_jax.simulation.sensors import draw_imu_errors, measure_imu, measure_position
+from gekf_jax.montecarlo.timeline import Window
+from gekf_jax.navigation.model import Alignment, assemble, sensors_of
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.steps import Steps
+from gekf_jax.sensors.aiding import AidRows
+from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.simulation import ImuErrors
+from gekf_jax.simulation.aiding import Blocks, Simulator, draw_blocks
+from gekf_jax.simulation.sensors import (
+    draw_imu_errors,
+    key_for,
+    measure_fixes,
+    measure_imu,
+    outlier_factors,
+)
 from gekf_jax.specs import ImuSpec, StartSpec
 
+AnyFilter = InertialFilter | ErrorDefinition | str
 
-class Sensors(eqx.Module):
-    """A scenario's sensors and starting errors, as arrays of one shape whatever their values."""
+
+class Hardware(eqx.Module):
+    """A scenario's sensors and starting errors, as arrays of one shape whatever their values.
+
+    Attributes:
+        stated: the starting errors by block, (7, 3), with NaN where they are drawn.
+        fix_sigmas: of the position, and of the velocity or None.
+        fix_outliers: their share and size, or None.
+        noise: multiplies every draw; zero gives exact readings.
+        averaged: over how many samples the IMU's errors are averaged for the aids.
+    """
 
     imu: ImuSpec
     start_sigma: StartSpec
-    position_sigma: Float[Array, "3"]
-    velocity_sigma: Float[Array, "3"] | None
-    lever_arm: Float[Array, "3"] | None
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Sensors":
-        gnss = scenario.gnss
-        arm = gnss.lever_arm if any(gnss.lever_arm) else None
-        sigmas = (gnss.position_sigma, gnss.velocity_sigma, arm)
-        vectors: list[Any] = [None if value is None else np.array(value) for value in sigmas]
-        return per_axis(cls(scenario.imu, scenario.start_sigma, *vectors))
+    stated: Float[Any, "7 3"]
+    fix_sigmas: tuple[Any, Any]
+    fix_outliers: tuple[Any, Any] | None
+    sensors: dict[str, Simulator]
+    noise: Float[Any, ""]
+    frame: str = eqx.field(static=True)
+    averaged: int = eqx.field(static=True)
 
 
-def per_axis(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (3,)).astype(float), tree)
+class Navigator(eqx.Module):
+    """What the filters believe.
 
-
-class Window(NamedTuple):
-    """The truth, which all runs share, at the end of each of some consecutive steps.
-
-    The antenna's is given only at `fix_rows`, which are padded to one length.
+    Attributes:
+        start: the true one.
+        delays: by aid, its true delay (s), or None where the settings have it right.
     """
 
-    first_sample: Int[Array, ""]
-    dt: Float[Array, " steps"]
-    imu: ImuSample
-    has_fix: Bool[Array, " steps"]
-    fix_rows: Int[Array, " fixes"]
-    antenna: Float[Array, "fixes 3"]
-    antenna_velocity: Float[Array, "fixes 3"] | None
-    geodetic: Float[Array, "steps 3"]
-    velocity: Float[Array, "steps 3"]
-    attitude: Float[Array, "steps 4"]
+    settings: Settings
+    start: Alignment
+    delays: dict[str, Any]
+    frame: str = eqx.field(static=True)
+    gated: bool = eqx.field(static=True)
+
+    @property
+    def sensors(self) -> dict[str, Sensor]:
+        return sensors_of(self.settings, self.delays, {}, self.start)
 
 
-class Unit(NamedTuple):
-    """One run's simulated hardware: its random key, its IMU's errors and its latest sample."""
+class Errors(NamedTuple):
+    """The true errors of a run's IMU, and its other sensors' true state blocks by sensor."""
+
+    imu: ImuErrors
+    sensors: dict[str, Blocks]
+
+
+class Realisation(NamedTuple):
+    """One run's sensors. `sums` are the running sums of the IMU's error at the latest samples."""
 
     key: PRNGKeyArray
-    errors: ImuErrors
-    sample: ImuSample
+    errors: Errors
+    sample: Float[Array, "6"]
+    sums: Float[Array, "averaged 6"] | None
 
 
-class Sensed(NamedTuple):
-    """What a unit's sensors gave at each step of a window. Fixes mean nothing where none is due."""
+class Simulated(NamedTuple):
+    """What a run's sensors gave in a window. A value means nothing where none is due.
 
-    inputs: ImuSample
-    gyro: Float[Array, "steps 3"]
-    position: Float[Array, "steps 3"]
-    velocity: Float[Array, "steps 3"] | None
+    Attributes:
+        samples: the IMU's before the first step, and after each.
+        around: what the aids take for its reading at each step.
+    """
+
+    samples: Float[Array, "steps+1 6"]
+    around: Float[Array, "steps 6"] | None
+    values: dict[str, Float[Array, "steps m"]]
 
 
-def _normals(key: PRNGKeyArray, window: Window, *shapes: tuple[int, ...]) -> list[Array]:
-    """All of a window's standard normal draws, in one flat call, which is much the fastest way."""
+def _normals(key: PRNGKeyArray, noise: Array, *shapes: tuple[int, ...]) -> list[Array]:
+    """Standard normal draws, in one flat call, which is much the fastest way."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     # Single precision draws cost a third as much, and lose only the tails beyond 5.4σ.
-    flat = jax.random.normal(jax.random.fold_in(key, window.first_sample), (ends[-1],), jnp.float32)
-    parts = jnp.split(barrier(flat.astype(float)), ends[:-1])
+    flat = jax.random.normal(key, (ends[-1],), jnp.float32)
+    parts = jnp.split(barrier(noise * flat.astype(float)), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def stated_errors(scenario: Scenario, first: Window) -> np.ndarray:
-    """The (7, 3) starting errors that a scenario states, by block, with NaN for the others."""
-    stated = np.full((7, 3), np.nan)
-    if scenario.attitude_error is not None:
-        stated[0] = quaternion.to_reference(first.attitude[0], np.array(scenario.attitude_error))
-    if scenario.imu_errors is not None:
-        stated[3:] = [getattr(scenario.imu_errors, name) for name in IMU_BLOCKS]
-    return stated
-
-
-def switch_on(
-    sensors: Sensors, stated: Array, seed: Array, first: Window, index: Array
-) -> tuple[Unit, Array]:
-    """Run `index`'s hardware after the first sample, and its (3, 3) starting errors in NED axes.
-
-    The errors are drawn wherever `stated` is NaN.
-    """
+def initialise(
+    true: Hardware, seed: Array, first: Window, index: Array
+) -> tuple[Realisation, Float[Array, "3 3"]]:
+    """Run `index`'s sensors after the first sample, and its starting errors in NED axes."""
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    (draws,), sigma = _normals(key, first, (11, 3)), sensors.start_sigma
+    (draws,), sigma = _normals(jax.random.fold_in(key, 0), true.noise, (11, 3)), true.start_sigma
     sigmas = jnp.stack([sigma.attitude_sigma, sigma.position_sigma, sigma.velocity_sigma])
     drawn = jnp.vstack(
-        [sigmas * draws[:3], *jax.tree.leaves(draw_imu_errors(sensors.imu, draws[3:7]))]
+        [sigmas * draws[:3], *jax.tree.leaves(draw_imu_errors(true.imu, draws[3:7]))]
     )
-    errors = jnp.where(jnp.isnan(stated), drawn, stated)
-    imu_errors, true = ImuErrors(*errors[3:]), (first.imu.gyro[0], first.imu.accel[0])
-    _, *sample = measure_imu(imu_errors, sensors.imu, *true, first.dt[0], draws[7:])
-    return Unit(key, imu_errors, ImuSample(*sample)), errors[:3]
+    errors = jnp.where(jnp.isnan(true.stated), drawn, true.stated)
+    imu, exact = ImuErrors(*errors[3:]), first.imu[0]
+    _, *parts = measure_imu(imu, true.imu, exact[:3], exact[3:], first.dt[0], draws[7:])
+    sample = jnp.concatenate(parts)
+    sums = np.arange(1 - true.averaged, 1)[:, None] * (sample - exact) if true.averaged else None
+    blocks = {k: one.initial(key_for(key, k), true.noise) for k, one in true.sensors.items()}
+    return Realisation(key, Errors(imu, blocks), sample, sums), errors[:3]
 
 
-def sense(sensors: Sensors, window: Window, unit: Unit) -> tuple[Unit, Sensed, ImuErrors]:
-    """Take a window of readings. Also returns the IMU's true errors after each step."""
-    dt = window.dt[0]
+def simulate(
+    true: Hardware, window: Window, before: Realisation
+) -> tuple[Realisation, Simulated, Errors]:
+    """Take a window of readings. Also returns the true errors after each step."""
+    key, dt = jax.random.fold_in(before.key, window.first_sample), window.dt[0]
     kinds_of_fix = 1 if window.antenna_velocity is None else 2
-    shapes = (len(window.dt), 4, 3), (kinds_of_fix, len(window.fix_rows), 3)
-    draws, fix_draws = _normals(unit.key, window, *shapes)
+    shapes = (len(window.dt), 4, 3), (kinds_of_fix, len(window.antenna), 3)
+    draws, fix_draws = _normals(key, true.noise, *shapes)
 
-    def take(errors: ImuErrors, row: tuple) -> tuple[ImuErrors, tuple]:
-        true, normals = row
-        errors, *sample = measure_imu(errors, sensors.imu, true.gyro, true.accel, dt, normals)
-        return errors, (ImuSample(*sample), errors)
+    def take(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        (errors, total), (exact, normals) = carry, row
+        errors, *parts = measure_imu(errors, true.imu, exact[:3], exact[3:], dt, normals)
+        sample = jnp.concatenate(parts)
+        total = None if total is None else total + (sample - exact)
+        return (errors, total), (sample, errors, total)
 
     # The steps that pad the last window take no time, so nothing may wander in them.
     draws = draws * (window.dt > 0)[:, None, None]
-    errors, (samples, history) = jax.lax.scan(take, unit.errors, (window.imu, draws))
-    before = jax.tree.map(lambda a, b: jnp.vstack([a, b[:-1]]), unit.sample, samples)
-    last = jax.tree.map(lambda leaf: leaf[-1], samples)
-    inputs = mean_between(before, samples, window.dt)
-    sensed = Sensed(inputs, samples.gyro, *_fixes(sensors, window, fix_draws))
-    return Unit(unit.key, errors, last), sensed, history
+    first = before.errors.imu, None if before.sums is None else before.sums[-1]
+    (imu, _), (samples, history, sums) = jax.lax.scan(take, first, (window.imu, draws))
+    around = None
+    if before.sums is not None:
+        sums, count = jnp.vstack([before.sums, sums]), true.averaged
+        around, sums = window.imu + (sums[count:] - sums[:-count]) / count, sums[-count:]
+
+    if true.fix_outliers is not None:
+        fix_draws = fix_draws * outlier_factors(key, len(window.antenna), true.fix_outliers)
+    fixes = measure_fixes(window.antenna, window.antenna_velocity, true.fix_sigmas, fix_draws)
+    values: dict[str, Any] = dict(zip(("gnss_position", "gnss_velocity"), fixes, strict=True))
+    blocks, last = {}, {}
+    for name, simulator in true.sensors.items():
+        own, (rows, rest) = key_for(key, name), window.truths[name]
+        both = simulator.wander(
+            before.errors.sensors[name], own, jnp.append(rows.dt, rest), true.noise
+        )
+        at_readings, last[name] = (
+            {k: v[part] for k, v in both.items()} for part in (slice(-1), -1)
+        )
+        values[name] = simulator.measure(at_readings, own, rows, true.frame, true.noise)
+        blocks[name] = {k: v[_latest(window, name)] for k, v in at_readings.items()}
+    values = {k: v[_latest(window, k)] for k, v in values.items() if k in window.aids}
+    after = Realisation(before.key, Errors(imu, last), samples[-1], sums)
+    simulated = Simulated(jnp.vstack([before.sample, samples]), around, values)
+    return after, simulated, Errors(history, blocks)
 
 
-def _fixes(sensors: Sensors, window: Window, draws: Array) -> tuple[Array, Array | None]:
-    latest = jnp.maximum(jnp.cumsum(window.has_fix) - 1, 0)
-    position = measure_position(window.antenna, sensors.position_sigma, draws[0])[latest]
-    if window.antenna_velocity is None or sensors.velocity_sigma is None:
-        return position, None
-    return position, (window.antenna_velocity + sensors.velocity_sigma * draws[1])[latest]
+def _latest(window: Window, name: str) -> Array:
+    """At each step, which of an aid's readings in this window came last."""
+    return jnp.maximum(jnp.cumsum(window.aids[name].due) - 1, 0)
 
 
-def _aids(assumed: Sensors, sensed: Sensed, due: Array) -> dict[str, Aid]:
-    arm = assumed.lever_arm
-    aids = {"position": Aid(GnssPosition(arm), sensed.position, assumed.position_sigma, due=due)}
-    if assumed.velocity_sigma is not None:
-        readings = sensed.velocity, assumed.velocity_sigma, sensed.gyro
-        aids["velocity"] = Aid(GnssVelocity(arm), *readings, due)
-    return aids
-
-
-def true_state(frame: str, window: Window, row: Array | int, errors: ImuErrors) -> NavState:
-    state = nav_state(frame, window.geodetic[row], window.velocity[row], window.attitude[row])
-    return state.replace(**{name: getattr(errors, name) for name in IMU_BLOCKS})
-
-
-def start(filter: InertialFilter, assumed: Sensors, first: Window, errors: Array) -> Result:
-    """A run whose estimate has the (3, 3) starting `errors`, and no knowledge of the IMU's."""
-    truth = true_state(filter.frame, first, 0, ImuErrors())
-    estimate = truth.add(-jnp.pad(errors.ravel(), (0, 12)) @ truth.ned_axes())
-    aids = _aids(
-        assumed, Sensed(first.imu, first.imu.gyro, first.antenna, first.velocity), first.has_fix
+def _steps(navigator: Navigator, window: Window, simulated: Simulated) -> Steps:
+    samples = simulated.samples
+    around = samples[1:] if simulated.around is None else simulated.around
+    readings = {}
+    for name, sensor in navigator.sensors.items():
+        aid, delay = window.aids[name], navigator.delays[name]
+        if sensor._assumed:
+            value = sensor._with_gyro(aid.value, around[:, :3] - window.imu[:, :3])
+        else:
+            value = simulated.values[name]
+        sigma = jnp.full(value.shape, jnp.nan) if aid.sigma is None else aid.sigma
+        ahead = None if delay is None else jnp.full(len(value), delay)
+        readings[name] = AidRows(window.time, ahead, value, sigma, around, aid.due, aid.context)
+    return Steps(
+        window.time, window.dt, samples[:-1], samples[1:], None, window.still, readings, {}
     )
-    return begin(prior(estimate, assumed.start_sigma, filter.imu), aids)
 
 
-def follow(
-    filter: InertialFilter,
-    assumed: Sensors,
+def true_state(
+    frame: str, window: Window, row: Array | int, errors: Errors, like: State
+) -> NavState:
+    """With the blocks of `like`. Those that no simulated sensor has are truly zero."""
+    state = nav_state(frame, window.geodetic[row], window.velocity[row], window.attitude[row])
+    state = state.replace(**{name: getattr(errors.imu, name) for name in IMU_BLOCKS})
+    known = {name: value for blocks in errors.sensors.values() for name, value in blocks.items()}
+    for block in like.blocks[len(state.blocks) :]:
+        state = state.with_block(
+            block.name, known.get(block.name, np.zeros(block.size)), block.kind
+        )
+    return state
+
+
+def start(
+    filter: AnyFilter,
+    true: Hardware,
+    navigator: Navigator,
+    first: Window,
+    realisation: Realisation,
+    errors: Array,
+) -> Result:
+    """A run whose estimate has the (3, 3) starting `errors`, and knows nothing of its sensors'."""
+    exact = navigator.start
+    truth = nav_state(navigator.frame, exact.geodetic, exact.velocity, exact.attitude)
+    estimate = truth.add(-jnp.pad(errors.ravel(), (0, 12)) @ truth.ned_axes())
+    # The truth meets an assumption exactly, so there it is the estimate that starts off.
+    assumed = [sensor for sensor in navigator.sensors.values() if sensor._assumed]
+    states = {k: v for s in assumed for k, v in draw_blocks(s, realisation.key, true.noise).items()}
+    guess = dataclasses.replace(
+        exact,
+        geodetic=estimate.geodetic,
+        velocity=estimate.velocity_ned,
+        attitude=estimate.attitude_ned,
+        states=states,
+    )
+    steps = _steps(navigator, first, simulate(true, first, realisation)[1])
+    _, belief, schedule = assemble(
+        navigator.settings, steps, guess, filter, navigator.frame, gated=navigator.gated
+    )
+    return begin(belief, schedule.aids)
+
+
+def filter_window(
+    filter: AnyFilter,
+    navigator: Navigator,
     window: Window,
-    sensed: Sensed,
+    simulated: Simulated,
     progress: Result,
     *,
     stride: int,
     save: Save | None = None,
 ) -> Result:
     """Filter one window. The covariance catches up, and `save` acts, every `stride` steps."""
-    schedule = Schedule(window.dt, sensed.inputs, _aids(assumed, sensed, window.has_fix))
-    return run(filter, progress, schedule, save=save, every=stride, covariance_every=stride)
+    steps = _steps(navigator, window, simulated)
+    chosen, _, schedule = assemble(
+        navigator.settings, steps, navigator.start, filter, navigator.frame, gated=navigator.gated
+    )
+    return run(chosen, progress, schedule, save=save, every=stride, covariance_every=stride)

@@ -168,7 +168,7 @@ class Settings(Printed):
             if name not in _TABLES
         }
         adopted = {name: sensor for name, sensor in found.items() if isinstance(sensor, Sensor)}
-        return self.replace(sensors=adopted | self.sensors)
+        return self.replace(sensors=adopted | self.sensors) if adopted else self
 
 
 _TABLES = {

@@ -7,16 +7,22 @@ from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.report import montecarlo_figures as figures
+from gekf_jax.report.montecarlo_data import peak
 from gekf_jax.report.montecarlo_figures import label
 from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
 from gekf_jax.report.style import FILTER_COLORS
 from gekf_jax.sensors.states import DISPLAYS
 
+# Chance takes a right filter's mean NEES past its upper bound now and then, but never this far.
+_FAR_ABOVE = 1.5
+
 
 def verdict(nees: Consistency) -> Verdict:
-    """What the final mean NEES says of a filter's covariance."""
+    """What the mean NEES says of a filter's covariance."""
     if not np.isfinite(nees.mean[-1]):
         return Verdict("every run failed", False)
+    if np.nanmax(nees.mean / nees.upper) > _FAR_ABOVE and nees.mean[-1] <= nees.upper[-1]:
+        return Verdict("overconfident at times", False)
     if nees.inside[-1]:
         return Verdict("consistent", True)
     return Verdict("overconfident" if nees.mean[-1] > nees.upper[-1] else "too cautious", False)
@@ -27,6 +33,7 @@ def consistency_table(result: MonteCarloResult) -> Table:
         [
             label(name),
             stats.failed_runs,
+            peak(stats.nees),
             float(stats.nees.mean[-1]),
             f"{stats.nees.lower[-1]:.2f} to {stats.nees.upper[-1]:.2f}",
             verdict(stats.nees),
@@ -37,11 +44,22 @@ def consistency_table(result: MonteCarloResult) -> Table:
         ]
         for name, stats in result.filters.items()
     ]
-    header = ("Filter", "Failed runs", "Final NEES", "99% bounds", "Verdict")
+    header = ("Filter", "Failed runs", "Peak NEES", "Final NEES", "99% bounds", "Verdict")
     return Table((*header, "RMS attitude (deg)", "RMS position (m)"), rows)
 
 
-def warnings(result: MonteCarloResult) -> list[str]:
+def outage_tables(result: MonteCarloResult) -> list[Table]:
+    """One table, or none if the scenario has no outage."""
+    rows = [
+        (label(name), one.start, one.seconds, one.horizontal_rms, one.horizontal_sigma)
+        for name, stats in result.filters.items()
+        for one in stats.outages
+    ]
+    header = ("Filter", "Outage at (s)", "Length (s)", "RMS horizontal error (m)", "Predicted (m)")
+    return [Table(header, rows, "Each GNSS outage at its last step before a fix.")] * bool(rows)
+
+
+def failures(result: MonteCarloResult) -> list[str]:
     return [
         f"{stats.failed_runs} of {result.runs} {label(name)} runs failed (the first: run "
         f"{stats.worst[0].run}, {_status(stats.worst[0].status)}). Each is left out of the "
@@ -55,16 +73,21 @@ def _status(status: Status) -> str:
     return status.name.lower().replace("_", " ")
 
 
-def render(result: MonteCarloResult, scenario: str, frame: str, seed: int) -> str:
+def render(result: MonteCarloResult, scenario: str, frame: str, seed: int, navigator: bool) -> str:
     findings = [f"{label(n)}: {verdict(stats.nees).text}." for n, stats in result.filters.items()]
     conclusion = (
-        f"{' '.join(findings)} That is the verdict of a two-sided test, at the end of the run, of "
-        "whether the errors fit the covariance that the filter claims."
+        f"{' '.join(findings)} That is the verdict of a two-sided test of whether the final errors "
+        "fit the covariance that the filter claims, and of a check of the peak before them."
     )
+    if navigator:
+        conclusion += (
+            " The navigator is expected to be a little cautious: it allows for slip, for motion at "
+            "rest and for a poor start, which a scenario does not have."
+        )
     over_time = (
         "The normalised estimation error squared (NEES) of all the states, and the normalised "
-        "innovation squared (NIS) of the fixes. Above the band a filter is overconfident, below it "
-        "too cautious. A right filter is outside at about one time in a hundred."
+        "innovation squared (NIS) of the readings. Above the band a filter is overconfident, "
+        "below it too cautious. A right filter is outside at about one time in a hundred."
     )
     by_block = (
         "RMS errors and σ are physical, as the length of each vector. Coverage and NEES use each "
@@ -77,12 +100,12 @@ def render(result: MonteCarloResult, scenario: str, frame: str, seed: int) -> st
         Section("The worst runs", [_worst_table(result)]),
     ]
     return render_page(
-        f"Monte Carlo study of {scenario}",
-        [conclusion, consistency_table(result)],
+        f"Monte Carlo study of {scenario}{', with the navigator' * navigator}",
+        [conclusion, consistency_table(result), *outage_tables(result)],
         sections,
         subtitle=f"{result.runs:,} runs of {result.time[-1]:g} s ({result.steps:,} steps) in "
         f"{frame.upper()}, seed {seed}",
-        warnings=warnings(result),
+        warnings=[*result.warnings, *failures(result)],
     )
 
 
@@ -111,7 +134,7 @@ def _worst_table(result: MonteCarloResult) -> Table:
 
 
 def render_replay(run: Replay, title: str, filter: str) -> str:
-    inside = np.mean([np.abs(run.error[name]) <= 3 * run.sigma[name] for name in DISPLAYS])
+    inside = np.hstack([np.abs(run.error[k]) <= 3 * run.sigma[k] for k in run.error]).mean()
     conclusion = (
         f"The {label(filter)} ended with status “{_status(run.status)}” and a NEES of "
         f"{run.nees[-1]:.4g}. Its errors were within 3σ {inside:.1%} of the time."

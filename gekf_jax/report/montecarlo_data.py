@@ -9,18 +9,21 @@ from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
 from gekf_jax.records import Trajectory
-from gekf_jax.sensors.states import DISPLAYS
 
 
 def summary(result: MonteCarloResult) -> dict[str, Any]:
-    """The end of the study. `failed_runs` and `nees` at the top are the first filter's."""
-    filters = {name: _filter_summary(stats) for name, stats in result.filters.items()}
+    """The end of the study. `failed_runs`, `nees` and `outages` are the first filter's."""
+    filters = {
+        name: _filter_summary(stats, result.regular) for name, stats in result.filters.items()
+    }
     first = next(iter(filters.values()))
     return {
         "runs": result.runs,
         "failed_runs": first["failed_runs"],
         "steps": result.steps,
         "nees": first["nees"],
+        "outages": first["outages"],
+        "warnings": result.warnings,
         "filters": filters,
         "differences": [
             {"first": a, "second": b, "block": block}
@@ -31,10 +34,11 @@ def summary(result: MonteCarloResult) -> dict[str, Any]:
     }
 
 
-def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
+def _filter_summary(stats: FilterStatistics, regular: np.ndarray) -> dict[str, Any]:
     return {
         "failed_runs": stats.failed_runs,
-        "nees": _final(stats.nees),
+        "nees": _final(stats.nees) | {"peak": peak(stats.nees)},
+        "outages": stats.outages,
         "physical_nees": _final(stats.physical_nees),
         "nis_per_dof": _final(
             stats.nis_per_dof, np.flatnonzero(np.isfinite(stats.nis_per_dof.mean)).max(initial=0)
@@ -43,13 +47,18 @@ def _filter_summary(stats: FilterStatistics) -> dict[str, Any]:
             name: {
                 "final_rms": block.rms[-1],
                 "final_sigma": block.sigma[-1],
-                "coverage": block.coverage.mean(),
+                "coverage": block.coverage[regular].mean(),
                 "nees": _final(block.nees),
             }
             for name, block in stats.blocks.items()
         },
         "worst": [run._asdict() | {"status": run.status.name} for run in stats.worst],
     }
+
+
+def peak(test: Consistency) -> float:
+    """The largest mean at any time."""
+    return float(np.fmax.reduce(test.mean))
 
 
 def _final(test: Consistency, row: int = -1) -> dict[str, Any]:
@@ -70,8 +79,8 @@ def statistics_columns(result: MonteCarloResult) -> Columns:
         for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis_per_dof}.items():
             table |= {key: test.mean, f"{key}_lower": test.lower, f"{key}_upper": test.upper}
         for key, block in stats.blocks.items():
-            table |= state_columns(key, block.rms, "rms_") | state_columns(
-                key, block.sigma, "sigma_"
+            table |= state_columns(result.displays[key], block.rms, "rms_") | state_columns(
+                result.displays[key], block.sigma, "sigma_"
             )
             table |= {f"nees_{key}": block.nees.mean, f"coverage_{key}": block.coverage.mean(1)}
         tables.append(table)
@@ -83,8 +92,8 @@ def replay_columns(run: Replay) -> Columns:
     state = run.estimate
     path = Trajectory(run.time, state.geodetic, state.velocity_ned, state.attitude_ned)
     table = position_columns(path) | motion_columns(path) | {"nees": run.nees}
-    for key in DISPLAYS:
-        table |= state_columns(key, run.error[key], "error_") | state_columns(
-            key, run.sigma[key], "sigma_"
+    for key, display in run.displays.items():
+        table |= state_columns(display, run.error[key], "error_") | state_columns(
+            display, run.sigma[key], "sigma_"
         )
     return table

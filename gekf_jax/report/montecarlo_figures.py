@@ -61,11 +61,15 @@ def consistency(result: MonteCarloResult) -> Figure:
     return _finish(figure, grid)
 
 
-def blocks(result: MonteCarloResult, names: Sequence[str] = tuple(DISPLAYS)) -> Figure:
+def blocks(result: MonteCarloResult, names: Sequence[str] = ()) -> Figure:
     """A row per block: RMS error against predicted σ, 3σ coverage, and NEES."""
+    names = names or list(result.displays)
     figure, grid = style.new_figure(len(names), 3, sharex=True, height=0.9 + 1.55 * len(names))
     for block, (errors, coverage, nees) in zip(names, grid, strict=True):
-        display, stats = DISPLAYS[block], {n: f.blocks[block] for n, f in result.filters.items()}
+        display, stats = (
+            result.displays[block],
+            {n: f.blocks[block] for n, f in result.filters.items()},
+        )
         for index, (name, own) in enumerate(stats.items()):
             line = line_style(name, index, len(stats))
             rms, sigma = (np.linalg.norm(x, axis=1) * display.scale for x in (own.rms, own.sigma))
@@ -128,10 +132,12 @@ def settled_limit(errors: np.ndarray, sigmas: np.ndarray) -> float:
 
 
 def one_run(run: Replay, color: str) -> Figure:
-    figure, grid = style.new_figure(len(DISPLAYS), 3, sharex=True, height=12)
-    for (block, display), row in zip(DISPLAYS.items(), grid, strict=True):
+    figure, grid = style.new_figure(
+        len(run.displays), 3, sharex=True, height=1.7 * len(run.displays)
+    )
+    for (block, display), row in zip(run.displays.items(), grid, strict=True):
         error, sigma = (values[block].T * display.scale for values in (run.error, run.sigma))
-        for axes, axis, e, s in zip(row, display.components, error, sigma, strict=True):
+        for axes, axis, e, s in zip(row, display.components, error, sigma, strict=False):
             draw_inside_bounds(axes, run.time, e, s, color)
             axes.set_ylim(-(limit := settled_limit(e, s)), limit)
             axes.set_title(axis, fontsize=10)

@@ -55,7 +55,7 @@ def render(study: PaperStudy, claims: Sequence[Claim], seed: int) -> str:
         [*_paper_figures(study), _monte_carlo(study), _misalignment(study), _convergence(study)],
         subtitle=f"Section VII of Whittaker and Crassidis's paper, repeated with "
         f"{study.misaligned.runs} runs of {study.misaligned.time[-1]:g} s, seed {seed}",
-        warnings=[warning for result in results for warning in montecarlo.warnings(result)],
+        warnings=[warning for result in results for warning in montecarlo.failures(result)],
     )
 
 

@@ -12,7 +12,7 @@ from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter, FullCovariance, Innovation
 from gekf_jax.geometry import quaternion
-from gekf_jax.geometry.vectors import Vector, pack, unpack
+from gekf_jax.geometry.vectors import pack, unpack
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import NavState
 from gekf_jax.sensors.sensor import Sensor
@@ -82,15 +82,15 @@ class _Motion(NamedTuple):
     """How long after the step the reading was taken (s), and the rates that bridge that time."""
 
     estimate: State
-    ahead: Float[Array, ""]
-    turn: Vector
-    acceleration: Vector
+    ahead: Any = None
+    turn: Any = None
+    acceleration: Any = None
 
 
 class _Extrapolated(Measurement):
     """`sensor`, reading the state as it is a moment later, which makes a delay differentiable.
 
-    The context is a `_Motion` or None, and the sensor's own context.
+    The context is a `_Motion`, and the sensor's own context.
     """
 
     sensor: Sensor
@@ -101,9 +101,10 @@ class _Extrapolated(Measurement):
     def residual(self, state: NavState, value: Array, context: tuple) -> Float[Array, " m"]:
         return self.sensor.residual(self._moved(state, context[0]), value, context[1])
 
-    def _moved(self, state: NavState, motion: _Motion | None) -> NavState:
-        if motion is None:
-            return state
+    def _moved(self, state: NavState, motion: _Motion) -> NavState:
+        held = {name: motion.estimate[name] for name in self.sensor._ignored}
+        if motion.ahead is None:
+            return state.replace(**held)
         gained = motion.ahead * motion.acceleration
         travelled = motion.ahead * (state.velocity + gained / 2)
         turn = quaternion.normalize(pack(*unpack(motion.ahead / 2 * motion.turn), 1.0))
@@ -116,7 +117,6 @@ class _Extrapolated(Measurement):
         for name, block in self.sensor.states().items():
             if block.rate is not None:
                 moved[name] = state[name] + motion.ahead * state[block.rate]
-        held = {name: motion.estimate[name] for name in self.sensor._ignored}
         return state.replace(**moved | held)
 
 
@@ -135,6 +135,6 @@ class _Gated(GatedAid):
     def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> tuple:
         _, ahead, imu, own = context
         if ahead is None:
-            return None, own
+            return _Motion(belief.state), own
         rates = filter.dynamics.rates(belief.state, imu)
         return _Motion(belief.state, ahead, rates["attitude"], rates["velocity"]), own

@@ -148,3 +148,9 @@ def blocks_of(sensors: Mapping[str, Any]) -> dict[str, StateBlock]:
                 raise InputError(f"{name} adds a state {key!r}, but that name is taken: rename it.")
             blocks[key] = block
     return blocks
+
+
+def rows_of(blocks: Mapping[str, Display]) -> dict[str, slice]:
+    """Where each of a state's blocks lies in its error vector."""
+    ends = np.cumsum([0, *(len(display.components) for display in blocks.values())]).tolist()
+    return dict(zip(blocks, map(slice, ends, ends[1:]), strict=True))

@@ -2,7 +2,7 @@
 
 from gekf_jax.simulation.constellation import Constellation, simulate_pseudoranges
 from gekf_jax.simulation.runs import add_errors
-from gekf_jax.simulation.scenarios import GnssSpec, Scenario
+from gekf_jax.simulation.scenarios import GnssSpec, Scenario, SensorSpec
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
 from gekf_jax.simulation.sensors import ImuErrors
 from gekf_jax.simulation.truth import true_motion
@@ -14,6 +14,7 @@ __all__ = [
     "GnssSpec",
     "ImuErrors",
     "Scenario",
+    "SensorSpec",
     "Start",
     "Steady",
     "add_errors",

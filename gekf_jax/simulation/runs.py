@@ -1,33 +1,50 @@
 """Whole simulated logs: the truth with sensor errors added."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from gekf_jax.checks import InputError, require_float64, require_type
-from gekf_jax.records import GnssLog, ImuLog, Recording, Trajectory
+from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, Trajectory
+from gekf_jax.simulation.aiding import Blocks, Simulator, TrueRows
 from gekf_jax.simulation.perfect import Truth
 from gekf_jax.simulation.scenarios import Scenario
-from gekf_jax.simulation.sensors import ImuErrors, draw_imu_errors, measure_imu, measure_position
-from gekf_jax.simulation.truth import true_motion
+from gekf_jax.simulation.sensors import (
+    ImuErrors,
+    draw_imu_errors,
+    key_for,
+    measure_fixes,
+    measure_imu,
+    outlier_factors,
+)
+from gekf_jax.simulation.truth import true_motion, truth_at
 from gekf_jax.specs import ImuSpec
 
 
 class Simulation(eqx.Module):
-    """One run. `truth` and `imu_errors` have a row for each row of `imu`."""
+    """One run. `truth`, `imu_errors` and `sensor_errors` have a row for each row of `imu`.
+
+    Attributes:
+        sensors: the readings of the scenario's further sensors, by name.
+        sensor_errors: the true values of the state blocks that they add, by block.
+    """
 
     truth: Trajectory
     imu: ImuLog
     gnss: GnssLog
     imu_errors: ImuErrors
+    sensors: dict[str, Readings] = eqx.field(default_factory=dict)
+    sensor_errors: dict[str, Any] = eqx.field(default_factory=dict)
 
     @property
     def recording(self) -> Recording:
         """The logs for `navigate` or `tune`, with no reference."""
-        return Recording(self.imu, self.gnss)
+        return Recording(self.imu, self.gnss, sensors=self.sensors)
 
 
 def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simulation:
@@ -38,9 +55,31 @@ def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simul
     require_type("scenario", scenario, Scenario, 'a Scenario, such as scenario("car")')
     if not 0 <= seed < 2**63:
         raise InputError(f"The seed must be a whole number from 0 to 2**63 - 1, not {seed}.")
-    truth = true_motion(scenario, frame)
-    run = jax.jit(add_errors)(truth, scenario.imu, jax.random.key(seed), scenario.imu_errors)
-    return jax.device_get(run)
+    truth, key, gnss = true_motion(scenario, frame), jax.random.key(seed), scenario.gnss
+    outliers = (gnss.outlier_rate, gnss.outlier_size) if gnss.outlier_rate else None
+    run = jax.device_get(
+        jax.jit(_add_errors)(truth, scenario.imu, key, scenario.imu_errors, outliers)
+    )
+    sensors: dict[str, Readings] = {}
+    errors: dict[str, Any] = {}
+    for name, spec in scenario.sensors.items():
+        there = truth_at(scenario, time := spec.times(scenario.end_time), frame)
+        rows = TrueRows.of(spec.sensor, there.trajectory, there.imu.gyro, 0.0)
+        first, blocks, values = jax.device_get(
+            _sensor_log(Simulator.of(spec), key_for(key, name), rows, frame)
+        )
+        sensors[name] = Readings(time + spec.sensor.delay, values)
+        latest = np.searchsorted(time, run.imu.time, "right")
+        errors |= {block: np.vstack([first[block], blocks[block]])[latest] for block in blocks}
+    return replace(run, sensors=sensors, sensor_errors=errors)
+
+
+@eqx.filter_jit
+def _sensor_log(
+    simulator: Simulator, key: PRNGKeyArray, rows: TrueRows, frame: str
+) -> tuple[Blocks, Blocks, Array]:
+    blocks = simulator.wander(first := simulator.initial(key), key, rows.dt)
+    return first, blocks, simulator.measure(blocks, key, rows, frame)
 
 
 def add_errors(
@@ -51,6 +90,12 @@ def add_errors(
     The IMU starts with `imu_errors`, or else with errors drawn from `spec`. The fixes get the
     errors that their own sigmas state.
     """
+    return _add_errors(truth, spec, key, imu_errors, None)
+
+
+def _add_errors(
+    truth: Truth, spec: ImuSpec, key: PRNGKeyArray, imu_errors: ImuErrors | None, outliers: Any
+) -> Simulation:
     require_float64()
     # One draw, split three ways, compiles much faster than three draws.
     samples, fixes = len(truth.imu.time), len(truth.gnss.time)
@@ -59,7 +104,11 @@ def add_errors(
     if imu_errors is None:
         imu_errors = draw_imu_errors(spec, at_start)
     imu, history = _imu_log(truth.imu, spec, imu_errors, for_imu.reshape(samples, 4, 3))
-    gnss = _gnss_log(truth.gnss, for_gnss.reshape(2, fixes, 3))
+    exact, draws = truth.gnss, for_gnss.reshape(2, fixes, 3)
+    draws = draws if outliers is None else draws * outlier_factors(key, fixes, outliers)
+    sigmas = exact.position_sigma, exact.velocity_sigma
+    geodetic, velocity = measure_fixes(exact.geodetic, exact.velocity, sigmas, draws)
+    gnss = replace(exact, geodetic=geodetic, velocity=velocity)
     return Simulation(truth.trajectory, imu, gnss, history)
 
 
@@ -78,12 +127,3 @@ def _imu_log(
     samples = (is_first, perfect.gyro, perfect.accel, jnp.append(dt[0], dt), normals)
     _, (history, gyro, accel) = jax.lax.scan(step, errors, samples)
     return ImuLog(perfect.time, gyro, accel), history
-
-
-def _gnss_log(perfect: GnssLog, normals: Array) -> GnssLog:
-    log = perfect
-    if log.position_sigma is not None:
-        log = replace(log, geodetic=measure_position(log.geodetic, log.position_sigma, normals[0]))
-    if log.velocity is not None and log.velocity_sigma is not None:
-        log = replace(log, velocity=log.velocity + log.velocity_sigma * normals[1])
-    return log

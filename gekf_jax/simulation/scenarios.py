@@ -1,6 +1,7 @@
 """The description of a simulated run. Vary one with `dataclasses.replace`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 from gekf_jax.checks import InputError, require_shape
 from gekf_jax.geometry.gravity import gravity_model
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.states import blocks_of
 from gekf_jax.simulation import values
 from gekf_jax.simulation.segments import Segment, Start
 from gekf_jax.simulation.sensors import ImuErrors
@@ -31,17 +35,87 @@ def _outages(name: str, value: Any) -> tuple[tuple[float, float], ...]:
     )
 
 
+def _share(name: str, value: Any) -> float:
+    if not 0 <= number(name, value) <= 1:
+        raise InputError(f"{name} is a share of the readings, from 0 to 1, not {value}.")
+    return float(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sampled:
+    """When a simulated sensor reads, and how often it is far off."""
+
+    outlier_rate: float = 0.0
+    outlier_size: float = 20.0
+
+    def __post_init__(self) -> None:
+        settle(self, rate=positive, outages=_outages, outlier_rate=_share, outlier_size=positive)
+
+    def available(self, time: NDArray) -> NDArray:
+        """Whether each time (s) lies outside every outage."""
+        clear = np.ones(np.shape(time), dtype=bool)
+        for start, seconds in vars(self)["outages"]:
+            clear &= (time + _SLACK < start) | (time + _SLACK >= start + seconds)
+        return clear
+
+    def times(self, end: float) -> NDArray:
+        """When each reading up to `end` is taken (s). Its stamp is later by the delay."""
+        rate = vars(self)["rate"]
+        time = np.arange(math.floor((end + _SLACK) * rate) + 1) / rate
+        return time[self.available(time)]
+
+    def due(self, samples: NDArray, imu_rate: float) -> NDArray:
+        """Whether each of these IMU samples is the nearest one to a reading."""
+        rate = vars(self)["rate"]
+        reading = np.round(samples / (imu_rate / rate))
+        return (np.round(reading * (imu_rate / rate)) == samples) & self.available(reading / rate)
+
+
 @dataclass(frozen=True)
-class GnssSpec:
+class SensorSpec(_Sampled):
+    """A simulated sensor. It takes its first reading at time zero.
+
+    Attributes:
+        sensor: its true noise, delay and other settings.
+        rate: readings a second.
+        outages: (start, seconds) of each span without readings.
+        errors: the true values of its state blocks at time zero, in SI, for `simulate` and for
+            studies with `stated`. Any others are drawn from their sigmas.
+        outlier_rate: the share of readings that are outliers.
+        outlier_size: their 1σ, as a multiple of the usual one.
+    """
+
+    sensor: Sensor
+    rate: float = 10.0
+    outages: tuple[tuple[float, float], ...] = ()
+    errors: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _instance(Sensor, "sensor", self.sensor)
+        blocks, errors = self.sensor.states(), {}
+        for name, value in _instance(Mapping, "errors", self.errors).items():
+            if name not in blocks:
+                raise InputError(f"This sensor has no state {name!r}, only {list(blocks)}.")
+            parts = values.sequence(value) or [value] * len(blocks[name].components)
+            require_shape(name, parts, (len(blocks[name].components),))
+            errors[name] = tuple(number(name, part) for part in parts)
+        object.__setattr__(self, "errors", errors)
+
+
+@dataclass(frozen=True)
+class GnssSpec(_Sampled):
     """A simulated receiver with white errors. It takes its first fix at time zero.
 
     Attributes:
         rate: fixes a second.
         position_sigma: m; one value, or one each for north, east and down.
         velocity_sigma: the same in m/s. With None the receiver gives position only.
-        outages: (start, seconds) of each stretch without fixes.
+        outages: (start, seconds) of each span without fixes.
         lever_arm: antenna minus IMU, body axes, m.
         delay: how long after it was taken a fix is stamped, s.
+        outlier_rate: the share of fixes that are outliers.
+        outlier_size: their 1σ, as a multiple of the stated one.
     """
 
     rate: float = 1.0
@@ -52,15 +126,9 @@ class GnssSpec:
     delay: float = 0.0
 
     def __post_init__(self) -> None:
-        settle(self, rate=positive, position_sigma=values.sigmas, velocity_sigma=values.sigmas)
-        settle(self, outages=_outages, lever_arm=triple, delay=number)
-
-    def available(self, time: NDArray) -> NDArray:
-        """Whether each time (s) lies outside every outage."""
-        clear = np.ones(np.shape(time), dtype=bool)
-        for start, seconds in self.outages:
-            clear &= (time + _SLACK < start) | (time + _SLACK >= start + seconds)
-        return clear
+        super().__post_init__()
+        settle(self, position_sigma=values.sigmas, velocity_sigma=values.sigmas)
+        settle(self, lever_arm=triple, delay=number)
 
 
 def _segments(name: str, value: Any) -> tuple[Segment, ...]:
@@ -97,6 +165,7 @@ class Scenario:
         attitude_error: for studies with `stated`, the truth minus the starting estimate: a
             rotation vector in body axes (rad). Otherwise it is drawn from `start_sigma`.
         name: what reports call it.
+        sensors: any others, by name: "odometer", "barometer", "heading", "magnetometer" or yours.
     """
 
     start: Start
@@ -112,6 +181,7 @@ class Scenario:
     imu_errors: ImuErrors | None = None
     attitude_error: Triple | None = None
     name: str = "custom"
+    sensors: Mapping[str, SensorSpec] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         kinds = {"start": Start, "imu": ImuSpec, "gnss": GnssSpec, "start_sigma": StartSpec}
@@ -124,6 +194,10 @@ class Scenario:
         gravity_model(self.gravity, "ned")
         for name, value in vars(self.imu_errors).items() if self.imu_errors else ():
             require_shape(name, value, (3,))
+        for name, spec in _instance(Mapping, "sensors", self.sensors).items():
+            _instance(SensorSpec, f"The sensor {name!r}", spec)
+        if self.sensors:
+            blocks_of({name: self.settings().tables[name] for name in self.sensors})
         if self.samples < 2:
             raise InputError(
                 f"{self.end_time:g} s at an imu_rate of {self.imu_rate:g} Hz is a single sample: "
@@ -142,5 +216,20 @@ class Scenario:
 
     def fix_times(self) -> NDArray:
         """When each fix is taken (s). Its time stamp is later by the receiver's delay."""
-        time = np.arange(math.floor((self.end_time + _SLACK) * self.gnss.rate) + 1) / self.gnss.rate
-        return time[self.gnss.available(time)]
+        return self.gnss.times(self.end_time)
+
+    def settings(self, frame: str = "ecef") -> Settings:
+        """The settings that describe these sensors to the navigator.
+
+        Args:
+            frame: the one that was given to `simulate`. It only chooses between the paper's two
+                gravity models, if the scenario asks for them.
+        """
+        paper = {"ecef": "point-mass", "ned": "series"}[choice("frame", frame, "ecef", "ned")]
+        delays = {"position_delay": self.gnss.delay, "velocity_delay": self.gnss.delay}
+        return Settings(imu=self.imu).replace(
+            gnss={"lever_arm": self.gnss.lever_arm, **delays},
+            vehicle={"kind": self.vehicle},
+            gravity=paper if self.gravity == "paper" else self.gravity,
+            **{name: spec.sensor for name, spec in self.sensors.items()},
+        )

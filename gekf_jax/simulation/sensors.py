@@ -1,12 +1,14 @@
 """Sensor errors, one sample at a time. The caller supplies the standard normal draws."""
 
 import dataclasses
+import zlib
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gekf_jax.checks import InputError, as_floats, is_traced, require_shape
 from gekf_jax.geometry import earth
@@ -81,3 +83,26 @@ def measure_imu(
 def measure_position(geodetic: Vector, sigma: ArrayLike, normals: Vector) -> Vector:
     """A geodetic fix whose north, east and down errors have these standard deviations (m)."""
     return earth.ned_to_geodetic(jnp.asarray(sigma) * normals, geodetic)
+
+
+def measure_fixes(
+    geodetic: Vector, velocity: Vector | None, sigmas: tuple[Any, Any], normals: Array
+) -> tuple[Vector, Vector | None]:
+    """Positions and velocities with the errors of `sigmas`; None leaves one as it is."""
+    if sigmas[0] is not None:
+        geodetic = measure_position(geodetic, sigmas[0], normals[0])
+    if velocity is not None and sigmas[1] is not None:
+        velocity = velocity + sigmas[1] * normals[1]
+    return geodetic, velocity
+
+
+def outlier_factors(key: PRNGKeyArray, count: int, outliers: tuple[Any, Any]) -> Array:
+    """What multiplies the noise of each of `count` readings, for a (share, size) of outliers."""
+    share, size = outliers
+    return jnp.where(jax.random.uniform(key_for(key, "outliers"), (count, 1)) < share, size, 1.0)
+
+
+def key_for(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
+    """A stream of its own for each name, so that adding a sensor changes no other's draws."""
+    # The top bit keeps it apart from the streams that are numbered by IMU sample.
+    return jax.random.fold_in(key, zlib.crc32(name.encode()) | 2**31)

@@ -44,14 +44,12 @@ def truth_windows(
     if size < 1:
         raise InputError(f"A window needs a size of at least one sample, not {size}.")
     follower = _Follower(scenario, frame)
-    last, per_fix = scenario.samples - 1, scenario.imu_rate / scenario.gnss.rate
+    last = scenario.samples - 1
     for begin in range(first, last + 1, size):
         index = np.arange(begin, begin + size)
         time, valid = np.minimum(index, last) / scenario.imu_rate, index <= last
         part = follower.at(time)
-        fix = np.round(index / per_fix)
-        has_fix = (np.round(fix * per_fix) == index) & valid
-        has_fix &= scenario.gnss.available(fix / scenario.gnss.rate)
+        has_fix = scenario.gnss.due(index, scenario.imu_rate) & valid
         gnss = _as_received(part.gnss, scenario.gnss, delay=0.0)
         yield TruthWindow(part.trajectory, part.imu, gnss, has_fix, valid)
 
@@ -61,10 +59,15 @@ def true_motion(scenario: Scenario, frame: str = "ecef") -> Truth:
 
     `frame` only chooses between the paper's two gravity models, if the scenario asks for them.
     """
-    at_samples = _Follower(scenario, frame).at(np.arange(scenario.samples) / scenario.imu_rate)
-    fixes = _Follower(scenario, frame).at(scenario.fix_times()).gnss
+    at_samples = truth_at(scenario, np.arange(scenario.samples) / scenario.imu_rate, frame)
+    fixes = truth_at(scenario, scenario.fix_times(), frame).gnss
     gnss = _as_received(fixes, scenario.gnss, scenario.gnss.delay)
     return Truth(at_samples.trajectory, at_samples.imu, gnss)
+
+
+def truth_at(scenario: Scenario, time: NDArray, frame: str) -> Truth:
+    """The truth at rising times (s), with an exact fix at each."""
+    return _Follower(scenario, frame).at(time)
 
 
 class _Follower:

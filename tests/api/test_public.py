@@ -40,6 +40,7 @@ RETURNED = (
     "montecarlo.statistics.BlockStatistics",
     "montecarlo.statistics.Estimate",
     "montecarlo.statistics.NotableRun",
+    "montecarlo.statistics.OutageStatistics",
     "simulation.runs.Simulation",
     "navigation.solution.Solution",
     "navigation.solution.AidHistory",
@@ -57,7 +58,7 @@ RETURNED = (
     "tuning.allan.AllanAnalysis",
     "tuning.allan.AllanFit",
     "tuning.allan.AllanTerm",
-    "tuning.budget.Sensitivity",
+    "montecarlo.budget.Sensitivity",
     "tuning.objectives.Estimates",
     "tuning.results.Innovations",
     "tuning.results.Iteration",
@@ -67,7 +68,7 @@ RETURNED = (
     "tuning.objectives.Trace",
     "tuning.objectives.Residuals",
     "tuning.results.Fitted",
-    "tuning.budget.ErrorBudget",
+    "montecarlo.budget.ErrorBudget",
     "audit.results.Audit",
     "audit.results.BlockAudit",
 )
@@ -95,6 +96,7 @@ PLUMBING = {
     "fix_times",
     "limits",
     "readings",
+    "regular",
     "tables",
     "unit_of",
 }

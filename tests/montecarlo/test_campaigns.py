@@ -80,10 +80,10 @@ def test_the_chunk_size_changes_only_rounding(result):
 
 
 def test_one_compilation_serves_a_sweep(result):
-    before = batches.follow._cache_size()
+    before = batches.filter_window._cache_size()
     grid = {"gnss.position_sigma": [5, (1, 1, 2)], "imu.accel_noise": [9.81e-7, 0.1]}
     results = sweep(SHORT, grid, runs=RUNS, **OPTIONS)
-    assert batches.follow._cache_size() == before
+    assert batches.filter_window._cache_size() == before
     assert list(results) == list(itertools.product(*grid.values()))
     sigmas = [r.filters["gekf"].blocks["velocity"].sigma[-1, 2] for r in results.values()]
     assert sigmas[0] == result.filters["gekf"].blocks["velocity"].sigma[-1, 2]

@@ -56,7 +56,10 @@ def test_the_filter_and_its_gradient(transform):
 
 
 def test_each_program_of_a_monte_carlo_study():
-    campaign, strays = Campaign.of(replace(scenario("car"), duration=1), "gekf", "ned", 0), {}
+    campaign, strays = (
+        Campaign.of(replace(scenario("car"), duration=1), "gekf", "ned", 0, navigator=True),
+        {},
+    )
 
     def export(program, mesh, shared, own, *static):
         def function(shared, own):
@@ -65,5 +68,7 @@ def test_each_program_of_a_monte_carlo_study():
         strays[program.__name__] = calls_off_the_device(function, shared, own)
         return jax.eval_shape(function, shared, own)
 
-    next(campaign._judged(batches.local_mesh(), range(8), 8, export))
-    assert strays == {name: set() for name in ("switch_on", "start", "sense", "follow", "judge")}
+    next(campaign._scores(batches.local_mesh(), range(8), 8, export))
+    assert strays == {
+        name: set() for name in ("initialise", "start", "simulate", "filter_window", "score_window")
+    }

@@ -1,5 +1,6 @@
 """`gekf montecarlo`: many simulated runs of a scenario, and whether the filters' bounds hold."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -30,6 +31,17 @@ Stated = Annotated[
         "--stated", help="Start every run with the scenario's imu_errors and attitude_error."
     ),
 ]
+Navigator = Annotated[
+    bool,
+    typer.Option(
+        "--navigator",
+        help="Study what gekf run would do: all sensors, the gate, standstill and no slip.",
+    ),
+]
+NavigatorConfig = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="Study the navigator with these settings."),
+]
 ChunkSize = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most runs to hold at once.")
 ]
@@ -54,10 +66,13 @@ def command(
     coordinator: cluster.Coordinator = None,
     processes: cluster.Processes = None,
     process_id: cluster.ProcessId = None,
+    navigator: Navigator = False,
+    config: NavigatorConfig = None,
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
     from gekf_jax.logs.outputs.checkpoint import Checkpoint
     from gekf_jax.logs.outputs.folder import OutputFolder
+    from gekf_jax.logs.settings.config import Config, load_config
     from gekf_jax.logs.settings.scenario_file import load_scenario, scenario_to_dict
     from gekf_jax.montecarlo.campaign import Campaign, require_count
     from gekf_jax.montecarlo.replay import replay
@@ -72,23 +87,21 @@ def command(
         "assumed": belief and scenario_to_dict(belief),
         "stated": stated,
     }
+    choices: dict[str, Any] = {"navigator": navigator, "assumed": belief, "stated": stated}
+    if config is not None:
+        choices["navigator"] = load_config(config).settings()
+    if choices["navigator"]:
+        used = choices["navigator"] if config else (belief or scenario).settings("ned")
+        settings["config"] = Config().with_settings(used)
     files = ("summary.json", "report.html", "statistics.csv", "replay.csv")
-    folder = OutputFolder(out, files, [source, assumed])
+    folder = OutputFolder(out, files, [source, assumed, config])
     if replay_run is not None:
         if len(names) > 1:
             raise InputError("--replay takes one --filter.")
         if folder.path("statistics.csv").exists():
             raise InputError(f"--replay would replace the study in {out}. Choose another --out.")
         with console.progress(f"Replaying run {replay_run}"):
-            one = replay(
-                scenario,
-                names[0],
-                run=replay_run,
-                frame=frame,
-                seed=seed,
-                assumed=belief,
-                stated=stated,
-            )
+            one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, **choices)
         _write_replay(folder, one, settings | {"run": replay_run}, seed)
         return
 
@@ -99,9 +112,10 @@ def command(
     place = cluster.Cluster.join(coordinator, processes, process_id)
     share = place.share(runs)
     with console.progress(f"{len(share)} runs of {scenario.name}") as progress:
-        campaign = Campaign.of(scenario, names, frame, seed, belief, stated)
+        campaign = Campaign.of(scenario, names, frame, seed, **choices)
+        console.warn(*campaign.plan.warnings)
         checkpoint.complete(campaign, share, chunk_size, progress)
-        result = campaign.summarize(checkpoint.total(runs), runs)
+        result = campaign.summarize(checkpoint.total(campaign, runs), runs)
     place.leave()
     if place.index > 0:
         return
@@ -110,13 +124,14 @@ def command(
     from gekf_jax.report import montecarlo as report
     from gekf_jax.report import montecarlo_data as data
 
-    console.warn(*report.warnings(result))
-    table = report.consistency_table(result)
-    console.table(
-        table.header, [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
-    )
+    console.warn(*report.failures(result))
+    for table in (report.consistency_table(result), *report.outage_tables(result)):
+        rows = [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
+        console.table(table.header, rows)
     write_columns(folder.path("statistics.csv"), data.statistics_columns(result))
-    folder.write_text("report.html", report.render(result, scenario.name, frame, seed))
+    folder.write_text(
+        "report.html", report.render(result, scenario.name, frame, seed, "config" in settings)
+    )
     folder.write_summary("montecarlo", data.summary(result), settings=settings, seed=seed)
     checkpoint.remove()
 

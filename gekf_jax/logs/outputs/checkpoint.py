@@ -1,6 +1,6 @@
 """A Monte Carlo campaign that survives being killed, and that several processes can share.
 
-Each stretch of consecutive runs has one file, which holds their tally and is replaced as it grows.
+Each range of consecutive runs has one file, which holds their tally and is replaced as it grows.
 """
 
 import contextlib
@@ -17,9 +17,9 @@ import gekf_jax
 from gekf_jax.checks import InputError
 from gekf_jax.logs.outputs.folder import atomic, to_json
 from gekf_jax.montecarlo.campaign import Campaign, Progress
-from gekf_jax.montecarlo.tally import Tally
+from gekf_jax.montecarlo.tally import Tally, from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
@@ -30,13 +30,13 @@ class Checkpoint:
         self.folder = Path(folder)
         self._settings = json.loads(json.dumps(to_json(settings)))
 
-    def parts(self) -> Iterator[tuple[range, Tally]]:
+    def parts(self) -> Iterator[tuple[range, Tally, int]]:
         return map(self._read, sorted(self.folder.glob("runs-*.npz")))
 
     def missing(self, runs: range) -> list[range]:
-        """The stretches of `runs` that no file holds."""
+        """The ranges of `runs` that no file holds."""
         gaps, start = [], runs.start
-        for done, _ in self.parts():
+        for done, *_ in self.parts():
             gaps.append(range(start, min(done.start, runs.stop)))
             start = max(start, done.stop)
         return [gap for gap in (*gaps, range(start, runs.stop)) if gap]
@@ -53,17 +53,19 @@ class Checkpoint:
                 progress(before + done, len(runs))
 
             total = None
-            for chunk, tally in campaign.chunks(gap, chunk_size, report):
+            for chunk, tally, _ in campaign.chunks(gap, chunk_size, report):
                 total = tally if total is None else total + tally
                 self._write(range(gap.start, chunk.stop), total)
             before += len(gap)
 
-    def total(self, runs: int) -> Tally:
+    def total(self, campaign: Campaign, runs: int) -> Tally:
         """The tally of all the runs, once other processes have made their shares."""
         while self.missing(range(runs)):
             time.sleep(_SECONDS_BETWEEN_LOOKS)
-        stretches, tallies = zip(*self.parts(), strict=True)
-        if sum(map(len, stretches)) != runs:
+        line, parts = campaign.plan.timeline, list(self.parts())
+        ranges, regular = [part[0] for part in parts], np.isin(line.scored, line.regular)
+        tallies = [from_format_1(t, regular) if version == 1 else t for _, t, version in parts]
+        if sum(map(len, ranges)) != runs:
             raise InputError(
                 f"{self.folder} holds some runs twice, as if two campaigns had run in it at once. "
                 "Delete it and start again."
@@ -88,7 +90,7 @@ class Checkpoint:
         with atomic(self.folder / f"runs-{runs.start:010d}.npz") as partial:
             np.savez(partial, header=json.dumps(header), notable=tally.notable, **arrays)
 
-    def _read(self, path: Path) -> tuple[range, Tally]:
+    def _read(self, path: Path) -> tuple[range, Tally, int]:
         try:
             with np.load(path) as file:
                 header, notable = json.loads(file["header"].item()), file["notable"]
@@ -103,7 +105,7 @@ class Checkpoint:
                 f"{self.folder} holds an unfinished campaign with other settings ({difference}). "
                 "Repeat its command to finish it, delete that folder, or choose another --out."
             )
-        return range(*runs), Tally(sums, notable)
+        return range(*runs), Tally(sums, notable), version
 
 
 def _first_difference(old: Any, new: Any, path: str = "") -> str:

@@ -35,8 +35,8 @@ class _SensorFile(SensorFormat):
     @classmethod
     def _from_own_folder(cls, file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
         # Absolute, so that a configuration written to another folder finds the same file.
-        folder = (info.context or {}).get("folder", Path())
-        return file and (folder / file).absolute()
+        folder = (info.context or {}).get("folder")
+        return (folder / file).absolute() if file and folder else file
 
 
 class _Reference(TrajectoryFormat):

@@ -1,8 +1,10 @@
 """Scenarios to and from TOML. docs/scenarios.md describes the format."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, cast
 
 import pydantic
 
@@ -11,11 +13,14 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.settings import quantities
 from gekf_jax.logs.settings.quantities import PerAxis, Quantity, Triple
 from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml, suggest
-from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, Start, builtin
+from gekf_jax.sensors import BUILT_IN
+from gekf_jax.sensors.sensor import Sensor, sensor_types
+from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, SensorSpec, Start, builtin
 from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table
 from gekf_jax.simulation.segments import Segment
 from gekf_jax.specs import IMU_GRADES, ImuSpec, StartSpec
+from gekf_jax.units import parse_quantity
 
 _Velocity = Annotated[Triple, Quantity("m/s")]
 
@@ -97,14 +102,11 @@ class _ImuErrors(_Table):
     accel_scale: Annotated[PerAxis, Quantity("ppm", most_bare=0.9)] | None = None
 
 
-class _Gnss(_Table):
-    builds = GnssSpec
+class _Sampled(_Table):
     rate: quantities.Frequency | None = None
-    position_sigma: Annotated[PerAxis, Quantity("m", "non-negative")] | None = None
-    velocity_sigma: Annotated[PerAxis, Quantity("m/s", "non-negative")] | None = None
     outages: tuple[tuple[quantities.Seconds, quantities.Duration], ...] | None = None
-    lever_arm: quantities.Lengths | None = None
-    delay: quantities.Seconds | None = None
+    outlier_rate: Annotated[float, Quantity("%", "non-negative")] | None = None
+    outlier_size: Annotated[float, Quantity("1", "positive")] | None = None
 
     @pydantic.field_validator("outages", mode="before")
     @classmethod
@@ -113,6 +115,32 @@ class _Gnss(_Table):
         if not all(isinstance(item, list | tuple) and len(item) == 2 for item in items):
             raise InputError("Give a list of (start, seconds) pairs, such as [[60, 15]].")
         return outages
+
+
+class _Sensor(_Sampled):
+    """A sensor's own settings, and how it is simulated."""
+
+    errors: dict[str, Any] | None = None
+
+    def build(self) -> SensorSpec:
+        sensor = self.builds(**quantities.given(self, self.builds))
+        blocks, errors = sensor.states(), {}
+        for name, value in (self.errors or {}).items():
+            unit = blocks[name].unit if name in blocks else "1"
+            parts = [
+                parse_quantity(x, unit)
+                for x in (value if isinstance(value, list | tuple) else [value])
+            ]
+            errors[name] = parts if isinstance(value, list | tuple) else parts[0]
+        return SensorSpec(sensor, **self.arguments(SensorSpec) | cast(Any, {"errors": errors}))
+
+
+class _Gnss(_Sampled):
+    builds = GnssSpec
+    position_sigma: Annotated[PerAxis, Quantity("m", "non-negative")] | None = None
+    velocity_sigma: Annotated[PerAxis, Quantity("m/s", "non-negative")] | None = None
+    lever_arm: quantities.Lengths | None = None
+    delay: quantities.Seconds | None = None
 
 
 class _Vehicle(TomlTable):
@@ -168,19 +196,44 @@ class _File(_Table):
             "imu_errors": self.imu_errors.build() if self.imu_errors else None,
             "gnss": self.gnss.build(),
             "vehicle": self.vehicle.kind,
+            "sensors": {name: table.build() for name, table in self if isinstance(table, _Sensor)},
         }
         return Scenario(**self.arguments(Scenario) | built)
 
 
-def load_scenario(source: str | Path) -> Scenario:
-    """A built-in scenario by name, or else the one in a TOML file. A `Path` is always a file."""
+def _file_type(own: Mapping[str, Any]) -> type[_File]:
+    return _with_sensors(tuple((BUILT_IN | sensor_types(own)).items()))
+
+
+@functools.cache
+def _with_sensors(sensors: tuple[tuple[str, type[Sensor]], ...]) -> type[_File]:
+    tables: dict[str, Any] = {}
+    for name, kind in sensors:
+        if name in _File.model_fields:
+            raise InputError(f"The name {name!r} is taken: choose another for your sensor.")
+        tables[name] = (quantities.keys_for(kind, _Sensor, builds=kind) | None, None)
+    return pydantic.create_model("Scenario", __base__=_File, **tables)
+
+
+def load_scenario(
+    source: str | Path, *, sensors: Mapping[str, type[Sensor]] | None = None
+) -> Scenario:
+    """A built-in scenario by name, or else the one in a TOML file.
+
+    Args:
+        source: the name or the file. A `Path` is always a file.
+        sensors: your own `Sensor` classes, by the names of their tables in the file.
+
+    Raises:
+        InputError: naming the line, for a key that is unknown or a value that it cannot have.
+    """
     if isinstance(source, str) and source in SCENARIO_NAMES:
         return builtin.scenario(source)
     path = Path(source)
     if not path.suffix and not path.is_file():
         cure = suggest(str(source), SCENARIO_NAMES)
         raise InputError(f"{str(source)!r} is neither a built-in scenario nor a file. {cure}")
-    file = load_toml(path, _File)
+    file = load_toml(path, _file_type(sensors or {}))
     loaded = dataclasses.replace(file.build(), name=file.name or path.stem)
     try:
         leg_table(loaded)
@@ -201,7 +254,13 @@ def dump_scenario(scenario: Scenario) -> str:
 
 def _as_file(scenario: Scenario) -> _File:
     s = scenario
-    return _File.model_validate(
+    sensors = {
+        name: quantities.plain_values(spec.sensor)
+        | _sampling(spec)
+        | {"errors": dict(spec.errors) or None}
+        for name, spec in s.sensors.items()
+    }
+    return _file_type({name: spec.sensor for name, spec in s.sensors.items()}).model_validate(
         {
             "name": s.name,
             "duration": s.duration,
@@ -211,9 +270,19 @@ def _as_file(scenario: Scenario) -> _File:
             "vehicle": {"kind": s.vehicle},
             "imu": {"rate": s.imu_rate, **vars(s.imu)},
             "imu_errors": vars(s.imu_errors) if s.imu_errors else None,
-            "gnss": vars(s.gnss),
+            "gnss": vars(s.gnss) | _sampling(s.gnss),
+            **sensors,
             "segments": [_segment_table(segment) for segment in s.segments],
         }
+    )
+
+
+def _sampling(spec: GnssSpec | SensorSpec) -> dict[str, Any]:
+    """Without the keys of outliers if there are none, as format 1 had it."""
+    outliers = {"outlier_rate": spec.outlier_rate, "outlier_size": spec.outlier_size}
+    usual = (spec.outlier_rate, spec.outlier_size) == (GnssSpec.outlier_rate, GnssSpec.outlier_size)
+    return {"rate": spec.rate, "outages": spec.outages} | (
+        dict.fromkeys(outliers) if usual else outliers
     )
 
 

@@ -1,0 +1,160 @@
+"""Which sensor to improve: how a scenario's final uncertainty depends on each specification."""
+
+import dataclasses
+import operator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gekf_jax.checks import InputError
+from gekf_jax.fields import numeric_settings
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.filtering.run import Result
+from gekf_jax.ins.presets import ins_filter
+from gekf_jax.montecarlo import trial
+from gekf_jax.montecarlo.plan import Plan
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.sensors.sensor import Source
+from gekf_jax.simulation import Scenario
+from gekf_jax.units import parse_unit
+
+Specs = dict[str, Any]
+
+
+class Sensitivity(NamedTuple):
+    """How one final 1σ depends on one specification, whose axes change in proportion.
+
+    Attributes:
+        slope: the derivative, in SI.
+        share: d ln σ / d ln specification, which is also its part of the final variance. Improving
+            it by 1% takes `share`% off the sigma. The shares add up to one.
+    """
+
+    slope: float
+    share: float
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorBudget:
+    """The uncertainty at the end of a scenario, and where it comes from.
+
+    Attributes:
+        position_sigma: the root of the three position variances, m.
+        attitude_sigma: the same for the attitude, rad.
+        position: by specification, such as "imu.gyro_noise", the largest share first.
+        attitude: the same.
+    """
+
+    position_sigma: float
+    attitude_sigma: float
+    position: dict[str, Sensitivity]
+    attitude: dict[str, Sensitivity]
+
+
+def error_budget(
+    scenario: Scenario,
+    *,
+    filter: str | ErrorDefinition = "gekf",
+    frame: str = "ecef",
+    navigator: bool | Settings = False,
+) -> ErrorBudget:
+    """Differentiate the covariance of a filter that follows the true path.
+
+    To ask about another moment, such as the end of an outage, set the scenario's `duration`.
+
+    Args:
+        scenario: the motion and its sensors.
+        filter: a name or an error definition, as for `ins_filter`.
+        frame: "ecef" or "ned".
+        navigator: as for `monte_carlo`. With False the filter has GNSS alone.
+
+    Returns:
+        The final sigmas, and each specification's share of them.
+
+    Raises:
+        InputError: if a final variance is not positive.
+    """
+    plan = Plan(scenario, frame, navigator=navigator)
+    ins_filter(filter, frame, scenario.imu)  # refuses an unknown name before any work
+    exact, specs = dataclasses.replace(plan.hardware, noise=np.zeros(())), _specifications(plan)
+    # Forward mode, one specification at a time: it needs no memory, whatever the length.
+    nudges = [{key: value * (key == name) for key, value in specs.items()} for name in specs]
+    own = jax.jit(trial.initialise)(exact, np.uint32(0), plan.first, np.uint32(0))
+    shared, sensors = (filter, plan.navigator, specs), own[0]
+    pairs = [_start(*shared, nudge, exact, plan.first, *own) for nudge in nudges]
+    for _, window in plan.windows():
+        sensors, simulated, _ = _simulate(exact, window, sensors)
+        both = zip(nudges, pairs, strict=True)
+        pairs = [_filter(*shared, nudge, window, simulated, pair) for nudge, pair in both]
+    belief, sigmas, tables = pairs[0][0].belief, [], []
+    for block in ("position", "attitude"):
+        rows = belief.state.block(block).errors
+        variance = float(np.diag(belief.covariance)[rows].sum())
+        if not variance > 0:
+            raise InputError(f"The final {block} variance is {variance}: check the specifications.")
+        table = {}
+        for (name, value), (_, change) in zip(specs.items(), pairs, strict=True):
+            share = float(np.diag(change.belief.covariance)[rows].sum()) / variance / 2
+            size = float(np.sqrt(np.mean(value**2)))
+            table[name] = Sensitivity(share * variance**0.5 / size if size else 0.0, share)
+        sigmas.append(variance**0.5)
+        tables.append(dict(sorted(table.items(), key=lambda item: -item[1].share)))
+    return ErrorBudget(sigmas[0], sigmas[1], tables[0], tables[1])
+
+
+def _specifications(plan: Plan) -> Specs:
+    """The noises and sigmas of the IMU, the start, and each table that aids the filter."""
+    settings, specs = plan.navigator.settings, {}
+    for name, table in settings.tables.items():
+        aids = table.aids(name, settings.imu) if isinstance(table, Source) else {}
+        if name not in ("imu", "start") and not aids.keys() & plan.navigator.delays.keys():
+            continue
+        for key, declared in numeric_settings(table).items():
+            own = f"{name}_{key.partition('_')[0]}"
+            unused = own in aids and own not in plan.navigator.delays
+            # A factor only repeats its sigma's share, and a time is no source of error.
+            is_time = parse_unit(declared.unit).dimension == parse_unit("s").dimension
+            other = declared.sign == "any" or declared.fit == "never" or key.endswith("factor")
+            if not (unused or is_time or other or getattr(table, key) is None):
+                specs[f"{name}.{key}"] = getattr(table, key)
+    return specs
+
+
+def _with(navigator: trial.Navigator, specs: Specs) -> trial.Navigator:
+    getters = [operator.attrgetter(f"settings.{name}") for name in specs]
+    return eqx.tree_at(lambda tree: [get(tree) for get in getters], navigator, [*specs.values()])
+
+
+_simulate = jax.jit(trial.simulate)
+
+
+@eqx.filter_jit
+def _start(filter: Any, navigator: Any, specs: Specs, nudge: Specs, exact: Any, *own: Any) -> tuple:
+    def start(specs: Specs) -> Result:
+        return trial.start(filter, exact, _with(navigator, specs), *own)
+
+    # Without weak types, as they come back from `_filter`, so that it compiles once.
+    return jax.tree.map(lambda x: jnp.array(x, x.dtype), eqx.filter_jvp(start, (specs,), (nudge,)))
+
+
+@eqx.filter_jit
+def _filter(
+    filter: Any,
+    navigator: Any,
+    specs: Specs,
+    nudge: Specs,
+    window: Any,
+    simulated: Any,
+    pair: tuple,
+) -> tuple[Result, Result]:
+    """A run and its derivative along `nudge`, one window later."""
+
+    def advance(specs: Specs, run: Result) -> Result:
+        return trial.filter_window(
+            filter, _with(navigator, specs), window, simulated, run, stride=1
+        )
+
+    return eqx.filter_jvp(advance, (specs, pair[0]), (nudge, pair[1]))
