@@ -29,7 +29,9 @@ def in_unit(value, unit):
 def table_of(name, table):
     rows = ["| Key | Default | Meaning |", "| --- | --- | --- |", *[PRESET] * (name == "imu")]
     if isinstance(table, Sensor):
-        rows.append(FILE.format(", ".join(f"`{column}`" for column in table.columns)))
+        rows.append(
+            FILE.format(", ".join(f"`{column}`" for column in table.file_columns or table.columns))
+        )
     for key, field in keys_of(table).items():
         value, declared = getattr(table, key), field.metadata.get("setting")
         meaning = declared.doc + AXES[declared.axes] if declared else field.metadata["doc"]

@@ -79,6 +79,7 @@ class Plan:
             delays["gnss_velocity"] = scenario.gnss.delay
         for name, spec in scenario.sensors.items():
             require_described(name, settings)
+            delays = {k: v for k, v in delays.items() if k not in spec.sensor.replaces}
             delays[name] = float(spec.sensor.delay)
         self._blocks = None if navigator is False else self._find_rest(settings)
         self._assumptions = {} if self._blocks is None else assumptions(settings, self._blocks)
@@ -109,24 +110,24 @@ class Plan:
         truth = jax.tree.map(lambda x: x[np.minimum(np.arange(size), part.length - 1)], part.truth)
         path, rate = truth.trajectory, scenario.imu_rate
         specs: dict[str, Any] = {"gnss_position": scenario.gnss, "gnss_velocity": scenario.gnss}
-        specs |= scenario.sensors
+        specs |= scenario._installed
         due = {name: spec.due(samples, rate) & valid for name, spec in specs.items()}
         rows = {name: _padded(due[name], size * spec.rate / rate) for name, spec in specs.items()}
-        aids, truths = {}, {}
+        aids, truths, imu = {}, {}, np.hstack([truth.imu.gyro, truth.imu.accel])
         for name, sensor in self._sensors.items():
             if name in self._assumptions:
                 aids[name] = _assumed(self._assumptions[name], samples, valid, rate)
                 continue
             there = jax.tree.map(operator.itemgetter(rows[name]), path)
-            aids[name] = _measured(sensor, due[name], there)
+            delay = specs[name].sensor.delay if name in scenario.sensors else sensor.delay
+            aids[name] = _measured(sensor, due[name], there, delay)
             if name in scenario.sensors:
                 since = max(part.first - 1, 0) / rate
-                true = TrueRows.of(specs[name].sensor, there, truth.imu.gyro[rows[name]], since)
+                true = TrueRows.of(specs[name].sensor, there, imu[rows[name]], since)
                 truths[name] = true, np.array(path.time[-1] - there.time[-1])
         fixes = jax.tree.map(operator.itemgetter(rows["gnss_position"]), truth.gnss)
         blocks = self._blocks
         still = np.zeros(size) if blocks is None else 1.0 * is_still(blocks, path.time - 0.5 / rate)
-        imu = np.hstack([truth.imu.gyro, truth.imu.accel])
         motion = path.geodetic, path.velocity, path.attitude, fixes.geodetic, fixes.velocity
         return Window(
             np.uint32(part.first), path.time, valid / rate, imu, *motion, still, aids, truths
@@ -221,8 +222,8 @@ def _padded(due: np.ndarray, expected: float) -> np.ndarray:
     return np.pad(rows, (0, min(len(due), math.ceil(expected) + 1) - len(rows)), "edge")
 
 
-def _measured(sensor: Sensor, due: np.ndarray, there: Trajectory) -> Due:
-    context = sensor.context(there.time + sensor.delay, there.geodetic)
+def _measured(sensor: Sensor, due: np.ndarray, there: Trajectory, delay: Any) -> Due:
+    context = sensor.context(there.time + delay, there.geodetic)
     latest = np.maximum(np.cumsum(due) - 1, 0)
     return Due(due, jax.tree.map(lambda leaf: np.asarray(leaf)[latest], context))
 

@@ -14,6 +14,7 @@ from gekf_jax.navigation.guess import guess_mounting, guess_start
 from gekf_jax.navigation.layout import PreparedLog, thin
 from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.steps import positioning
 
 # The heading counts as found once its sigma has been this small for at least this long (s).
 _FOUND, _CONFIRMATION = math.radians(8), 5.0
@@ -65,7 +66,7 @@ def align(
     long motion that hid it, such as a hover. Parts of the log with no fix are in no segment.
     """
     aligner = _Aligner(log, thin(log, _SEARCH_RATE, settings), settings, filter, frame)
-    fixes, segments = log.reading_steps["gnss_position"], []
+    fixes, segments = log.reading_steps[positioning(log.aids)], []
     for first, stop in log.pieces:
         if len(mine := fixes[(fixes >= first) & (fixes < stop)]):
             segments += aligner.piece(first, int(mine[0]), stop)

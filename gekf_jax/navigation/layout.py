@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -15,7 +16,7 @@ from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import find_standstill, is_still
-from gekf_jax.navigation.steps import Steps
+from gekf_jax.navigation.steps import Steps, positioning
 from gekf_jax.records import Readings, Recording, SensorLog
 from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.sensor import Blocks, Sensor, Source
@@ -134,8 +135,13 @@ def prepare(
     readings = dataclasses.replace(recording, gnss=gnss).readings
     if not np.isfinite(fixes.velocity).any():
         readings.pop("gnss_velocity", None)
+    for name, sensor in settings.aids(own).items():
+        if name in readings and sensor.replaces:
+            kept = ~withheld(recording.gnss, outages, readings[name].time).any(axis=0)
+            readings[name] = jax.tree.map(operator.itemgetter(kept), readings[name])
+            readings = {key: log for key, log in readings.items() if key not in sensor.replaces}
     log = lay_out(epoch, signal, fixes, readings, own, settings)
-    if not len(log.readings["gnss_position"].time):
+    if not len(log.readings[positioning(log.aids)].time):
         raise InputError(f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log.")
     return log
 

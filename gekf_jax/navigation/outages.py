@@ -25,9 +25,11 @@ def require_outages(outages: Sequence[Outage]) -> None:
             )
 
 
-def withheld(gnss: GnssLog, outages: Sequence[Outage]) -> np.ndarray:
-    """For each outage, which fixes it covers."""
+def withheld(
+    gnss: GnssLog, outages: Sequence[Outage], time: np.ndarray | None = None
+) -> np.ndarray:
+    """For each outage, which fixes it covers, or which of the stamps `time`."""
     require_outages(outages)
-    since = gnss.time - gnss.time[0] + _SLACK
+    since = (gnss.time if time is None else time) - gnss.time[0] + _SLACK
     masks = [(since >= start) & (since < start + seconds) for start, seconds in outages]
     return np.array(masks, bool).reshape(len(masks), len(since))

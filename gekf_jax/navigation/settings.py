@@ -151,6 +151,7 @@ class Settings(Printed):
         for name, table in self.tables.items():
             if isinstance(table, Source):
                 found |= table.aids(name, self.imu)
+        found = {name: sensor._at_antenna(self.gnss.lever_arm) for name, sensor in found.items()}
         for name in sorted(own.keys() - self.sensors.keys()):
             found[name] = own[name] if isinstance(own[name], Sensor) else Plain(own[name])
         return found

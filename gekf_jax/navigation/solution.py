@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from gekf_jax.navigation.steps import positioning
 from gekf_jax.records import Trajectory
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import Display, blocks_of, displays
@@ -104,9 +105,15 @@ class Solution:
     sensors: dict[str, Sensor] = dataclasses.field(default_factory=dict, repr=False)
 
     @property
+    def fixes(self) -> AidHistory:
+        """Of the aid that gives the position: the fixes, or the satellites' ranges."""
+        return self.aids[positioning(self.sensors)]
+
+    @property
     def displays(self) -> dict[str, Display]:
         """How files and reports show each of `estimates`."""
-        shown = displays(blocks_of(self.sensors)).items()
+        blocks = {name: b for name, b in blocks_of(self.sensors).items() if b.shown}
+        shown = displays(blocks).items()
         return {name: display for name, display in shown if name in self.estimates}
 
     @property

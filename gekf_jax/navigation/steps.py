@@ -1,5 +1,6 @@
 """A prepared log as the fixed-shape arrays that a filter scans over."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -7,8 +8,14 @@ from jaxtyping import Float
 
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.sensors.aiding import AidRows
+from gekf_jax.sensors.sensor import Sensor
 
-GNSS_AIDS = ("gnss_position", "gnss_velocity")
+GNSS_AIDS = ("gnss_position", "gnss_velocity", "satellites")
+
+
+def positioning(aids: Mapping[str, Sensor]) -> str:
+    """The aid that gives the position: the fixes, or the ranges that replace them."""
+    return next((k for k, s in aids.items() if "gnss_position" in s.replaces), "gnss_position")
 
 
 class Steps(eqx.Module):

@@ -50,7 +50,7 @@ def _verdict(solution: Solution) -> str:
     sigma = solution.sigma["position"][:: len(solution.trajectory.time) // 10_000 + 1]
     if not len(sigma := sigma[np.isfinite(sigma[:, 0])]):
         return "The filter failed at its first step: see the warnings."
-    nis = solution.aids["gnss_position"].nis_per_dof
+    nis = solution.fixes.nis_per_dof
     fit = "The fixes scatter about as much as the filter expects."
     if not nis <= 2:
         fit = "The fixes scatter more than the filter expects, so its bounds are too tight."
@@ -142,14 +142,14 @@ def _readings(solution: Solution) -> Section:
         "Recovered counts the times that the gate timed out and followed the sensor again."
     )
     blocks: list[Block] = [Table(header, counts, caption)]
-    fixes, start = solution.aids["gnss_position"], solution.trajectory.time[0]
+    fixes, start = solution.fixes, solution.trajectory.time[0]
     if any(history.dof.any() for history in solution.aids.values()):
         caption = (
             "The forward filter's innovations. Dense readings are sampled evenly: zoom in to see "
             "more of them, and residuals beyond 6σ."
         )
         blocks.append(Plot(figures.innovations(solution), caption, columns=2))
-    if len(rejected := np.flatnonzero(fixes.rejected)):
+    if "gnss_position" in solution.aids and len(rejected := np.flatnonzero(fixes.rejected)):
         rows = [
             (
                 f"{fixes.time[i] - start:.2f}",

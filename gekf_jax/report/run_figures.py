@@ -43,7 +43,7 @@ def _lines(
 
 
 def track(solution: Solution, gnss: GnssLog) -> list[Panel]:
-    path, fixes = solution.trajectory, solution.aids["gnss_position"]
+    path, fixes = solution.trajectory, solution.fixes
     solved = np.flatnonzero(np.isfinite(path.geodetic[:, 0]))
     origin = path.geodetic[solved[len(solved) // 2]]
     shift = offsets(path.geodetic[solved[0]], origin)
@@ -53,8 +53,9 @@ def track(solution: Solution, gnss: GnssLog) -> list[Panel]:
         north, east, _ = (offsets(geodetic[even], origin) - shift).T
         return series(name, time[even], north, x=east, **look)  # type: ignore[arg-type]
 
-    rejected = np.zeros(len(gnss.time), bool)
-    rejected[np.searchsorted(gnss.time, fixes.time[fixes.rejected] - 1e-5)] = True
+    # Ranges have epochs with no fix.
+    bad = np.append(fixes.time[fixes.rejected], np.inf)
+    rejected = bad[np.searchsorted(bad, gnss.time - 1e-5)] < gnss.time + 1e-5
     hidden = withheld(gnss, [(o.start, o.seconds) for o in solution.outages]).any(axis=0)
     plan, height = [], []
     for chosen, name, style, color in [
@@ -123,10 +124,14 @@ def innovations(solution: Solution) -> list[Panel]:
                 names = QUANTITIES["position"][2]
             elif len(names) != count:
                 names = tuple(str(index + 1) for index in range(count))
-            scaled = (history.residual[seen] / history.sigma[seen]).T
+            time, scaled = history.time[seen], history.residual[seen] / history.sigma[seen]
+            if sensor.groups:  # one series for all the channels, without the idle ones
+                names, time = tuple(sensor.groups), time.repeat(count // len(sensor.groups))
+                parts = np.hsplit(np.where(scaled == 0, np.nan, scaled), len(names))
+                scaled = np.column_stack([part.ravel() for part in parts])
             dots = [
-                series(part, history.time[seen], values, style="dots", color=color)
-                for part, values, color in zip(names, scaled, itertools.cycle(PALETTE))
+                series(part, time, values, style="dots", color=color)
+                for part, values, color in zip(names, scaled.T, itertools.cycle(PALETTE))
             ]
             panels.append(Panel(f"{label}: residual (σ)", dots, limits=(-6.4, 6.4)))
             panels.append(Panel(f"{label}: NIS per dof", _nis(history), "log", level=1.0))

@@ -24,7 +24,7 @@ def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
         "warnings": list(solution.warnings),
         "samples": len(solution.trajectory.time),
         "heading_found_time": solution.heading_found_time,
-        "gnss": aids["gnss_position"],
+        "gnss": _counts(solution.fixes),
         "aids": aids,
         "final": {
             name: {"value": values[-1], "sigma": solution.sigma[name][-1]}
@@ -60,7 +60,7 @@ def error_figures(errors: Comparison, name: str) -> dict[str, np.ndarray]:
 
 
 def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[str, str]]:
-    time, fixes = solution.trajectory.time, solution.aids["gnss_position"]
+    time, fixes = solution.trajectory.time, solution.fixes
     found = solution.heading_found_time
     rows = [
         ("Log", f"{len(time):,} samples over {time[-1] - time[0]:,.0f} s"),

@@ -1,5 +1,6 @@
 """What wraps any sensor on its way into the filter: its noise, its delay and its gate."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.vectors import pack, unpack
 from gekf_jax.ins.dynamics import ImuSample
 from gekf_jax.ins.state import NavState
+from gekf_jax.sensors.componentwise import update_by_component
 from gekf_jax.sensors.sensor import Sensor
 
 
@@ -43,12 +45,14 @@ class AidRows(eqx.Module):
 
 def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
     """A sensor and its readings for a schedule. With no `gate`, each reading is taken on time."""
-    own = rows.imu[:, :3] if rows.context is None else rows.context
+    own = sensor._with_turn(rows.context, rows.imu[:, :3])
+    if gate is None and sensor.groups:
+        rows, gate = dataclasses.replace(rows, ahead=None), Gate(probability=1.0)
     if gate is None:
         return _Ungated(sensor, rows.value, rows.sigma, own, rows.due)
     ahead = None if sensor._assumed or rows.ahead is None else rows.ahead - sensor.delay
     imu = None if ahead is None else ImuSample(rows.imu[:, :3], rows.imu[:, 3:])
-    return _Gated(
+    return (_Componentwise if sensor.groups else _Gated)(
         _Extrapolated(sensor),
         rows.value,
         # Zero is a sigma that a pseudo-measurement may state, but that an `Aid` refuses.
@@ -138,3 +142,23 @@ class _Gated(GatedAid):
             return _Motion(belief.state), own
         rates = filter.dynamics.rates(belief.state, imu)
         return _Motion(belief.state, ahead, rates["attitude"], rates["velocity"]), own
+
+
+class _Componentwise(_Gated):
+    """With a gate for each component."""
+
+    @eqx.filter_jit
+    def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
+        sensor, (time, given) = self.sensor.sensor, reading.context
+        context = self.sensor_context(filter, belief, given)
+        return update_by_component(
+            filter,
+            belief,
+            memory,
+            time,
+            lambda state: self.sensor.residual(state, jnp.nan_to_num(reading.value), context),
+            jnp.where(jnp.isnan(reading.value), jnp.nan, sensor.noise(given[0], context[1])),
+            lambda residual, sigma: sensor._restarts(belief, residual, sigma, context[1]),
+            self.gate,
+            tuple(sensor.groups.values()),
+        )

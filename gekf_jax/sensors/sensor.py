@@ -40,6 +40,14 @@ class Blocks(NamedTuple):
     confirmed: np.ndarray
 
 
+class Restart(NamedTuple):
+    """Where `now`, a block forgets what it knew: it moves by `shift`, and has this 1σ afresh."""
+
+    now: Array
+    shift: Array
+    sigma: Any
+
+
 class Source(Table):
     """A table of settings that aids the filter: a sensor, a receiver, or what is known of a car."""
 
@@ -72,6 +80,11 @@ class Sensor(Source, Measurement[NavState]):
         jumps: the state block that takes up a lasting jump in the readings, once the gate has
             timed out; then, optionally, the block that is its rate.
         gives_heading: whether it shows the heading at rest, so that start-up need not await motion.
+        groups: if given, each component is gated by itself. A reading then consists of equal
+            parts, such as ranges and rates. By each part's name, this holds the blocks that take
+            up a lasting error in most of that part.
+        replaces: aids that come from the same signals, and so are not applied beside it.
+        file_columns: the unit of each column of its file, where they are not `columns`.
     """
 
     _: dataclasses.KW_ONLY
@@ -80,6 +93,9 @@ class Sensor(Source, Measurement[NavState]):
     columns: ClassVar[tuple[str, ...]] = ()
     jumps: ClassVar[tuple[str, ...]] = ()
     gives_heading: ClassVar[bool] = False
+    groups: ClassVar[dict[str, tuple[str, ...]]] = {}
+    replaces: ClassVar[tuple[str, ...]] = ()
+    file_columns: ClassVar[dict[str, str]] = {}
     # An assumption is no reading: it has no delay, its gate never gives way, and a fit does not
     # score it, since its likelihood would reward believing it blindly.
     _assumed: ClassVar[bool] = False
@@ -132,6 +148,27 @@ class Sensor(Source, Measurement[NavState]):
 
     def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
         return {name: self}
+
+    def _restarts(
+        self, belief: Belief, residual: Array, sigma: Array, context: Any
+    ) -> dict[str, Restart]:
+        """The blocks that start afresh before a reading. Only a sensor with `groups` is asked.
+
+        Args:
+            belief: before the reading.
+            residual: the reading minus its prediction, shape (m,); NaN where missing.
+            sigma: its 1σ, shape (m,).
+            context: as for `expected`.
+        """
+        return {}
+
+    def _with_turn(self, context: Any, gyro: Array) -> Any:
+        """What `expected` is handed, given the readings' own context and the gyro's readings."""
+        return gyro if context is None else context
+
+    def _at_antenna(self, lever_arm: Any) -> "Sensor":
+        """The sensor, if it shares the receiver's antenna."""
+        return self
 
     def _mounted(self, mounting: Array, known: Array) -> "Sensor":
         """The sensor once start-up has looked for the rotation from the vehicle to the IMU."""

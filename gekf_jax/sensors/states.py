@@ -26,6 +26,7 @@ class StateBlock(eqx.Module):
         correlation_time: makes it a Gauss-Markov process whose 1σ stays at `sigma`, s.
         rate: the name of another block that is this one's rate of change, as for a clock.
         kind: "body" or "reference" for a vector in those axes, as in `State.with_block`.
+        shown: whether a solution's file and report show it.
     """
 
     sigma: Float[Any, "..."] = eqx.field(converter=as_floats)
@@ -39,6 +40,7 @@ class StateBlock(eqx.Module):
     )
     rate: str | None = eqx.field(static=True, default=None, kw_only=True)
     kind: str = eqx.field(static=True, default="frameless", kw_only=True)
+    shown: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         parse_unit(self.unit)

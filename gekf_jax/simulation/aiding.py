@@ -26,13 +26,14 @@ class TrueRows(NamedTuple):
     geodetic: Float[Any, "rows 3"]
     velocity: Float[Any, "rows 3"]
     attitude: Float[Any, "rows 4"]
+    imu: Float[Any, "rows 6"]
     context: PyTree
 
     @classmethod
-    def of(cls, sensor: Sensor, path: Trajectory, gyro: np.ndarray, since: float) -> "TrueRows":
+    def of(cls, sensor: Sensor, path: Trajectory, imu: np.ndarray, since: float) -> "TrueRows":
         context = sensor.context(path.time + sensor.delay, path.geodetic)
-        dt, context = np.diff(path.time, prepend=since), gyro if context is None else context
-        return cls(dt, path.geodetic, path.velocity, path.attitude, context)
+        dt = np.diff(path.time, prepend=since)
+        return cls(dt, path.geodetic, path.velocity, path.attitude, imu, context)
 
 
 class Simulator(eqx.Module):
@@ -91,6 +92,7 @@ class Simulator(eqx.Module):
     ) -> Float[Array, "rows m"]:
         """A reading for each row, given the true state `blocks` at each."""
         sensor = self.sensor
+        rows = rows._replace(context=sensor._with_turn(rows.context, rows.imu[:, :3]))
 
         def state_at(row: TrueRows, blocks: Blocks) -> Any:
             state = nav_state(frame, row.geodetic, row.velocity, row.attitude)

@@ -62,13 +62,17 @@ def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simul
     )
     sensors: dict[str, Readings] = {}
     errors: dict[str, Any] = {}
-    for name, spec in scenario.sensors.items():
+    for name, spec in scenario._installed.items():
         there = truth_at(scenario, time := spec.times(scenario.end_time), frame)
-        rows = TrueRows.of(spec.sensor, there.trajectory, there.imu.gyro, 0.0)
+        rows = TrueRows.of(
+            spec.sensor, there.trajectory, np.c_[there.imu.gyro, there.imu.accel], 0.0
+        )
         first, blocks, values = jax.device_get(
             _sensor_log(Simulator.of(spec), key_for(key, name), rows, frame)
         )
-        sensors[name] = Readings(time + spec.sensor.delay, values)
+        # Its file holds its context too, as that of satellites does.
+        context = rows.context if spec.sensor.file_columns else None
+        sensors[name] = Readings(time + spec.sensor.delay, values, context=context)
         latest = np.searchsorted(time, run.imu.time, "right")
         errors |= {block: np.vstack([first[block], blocks[block]])[latest] for block in blocks}
     return replace(run, sensors=sensors, sensor_errors=errors)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -217,6 +217,18 @@ class Scenario:
     def fix_times(self) -> NDArray:
         """When each fix is taken (s). Its time stamp is later by the receiver's delay."""
         return self.gnss.times(self.end_time)
+
+    @property
+    def _installed(self) -> dict[str, SensorSpec]:
+        """`sensors`. One that replaces the fixes shares the receiver's antenna and outages."""
+        return {
+            name: replace(
+                spec,
+                sensor=spec.sensor._at_antenna(self.gnss.lever_arm),
+                outages=spec.outages + self.gnss.outages * bool(spec.sensor.replaces),
+            )
+            for name, spec in self.sensors.items()
+        }
 
     def settings(self, frame: str = "ecef") -> Settings:
         """The settings that describe these sensors to the navigator.

@@ -14,6 +14,7 @@ from gekf_jax.checks import require_shape
 from gekf_jax.logs.outputs.folder import atomic, to_json, write_text
 from gekf_jax.navigation.scoring import euler_angles
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
+from gekf_jax.sensors import Satellites, sky
 from gekf_jax.sensors.sensor import Sensor, unit_of_readings
 from gekf_jax.sensors.states import DISPLAYS, Display, column_suffix
 from gekf_jax.units import parse_unit
@@ -68,10 +69,17 @@ def write_gnss(path: str | Path, gnss: GnssLog) -> None:
 
 
 def write_readings(path: str | Path, sensor: Sensor, readings: Readings) -> None:
-    unit = unit_of_readings(sensor)
-    values = np.column_stack([readings.value]) / parse_unit(unit).factor
-    pattern = "{}" if unit == "1" else f"{{}}_{column_suffix(unit)}"
-    write_columns(path, {"time_s": readings.time} | axis_columns(pattern, values, sensor.columns))
+    if isinstance(sensor, Satellites):
+        table, units = sky.as_table(readings), sky.COLUMNS
+    else:
+        values = np.column_stack([readings.value]).T
+        table = {"time": readings.time} | dict(zip(sensor.columns, values, strict=True))
+        units = dict.fromkeys(sensor.columns, unit_of_readings(sensor))
+    columns = {"time_s": table["time"]}
+    for name, unit in units.items():
+        heading = name if unit == "1" else f"{name}_{column_suffix(unit)}"
+        columns[heading] = table[name] / parse_unit(unit).factor
+    write_columns(path, columns)
 
 
 def write_trajectory(

@@ -1,0 +1,139 @@
+"""An update with a gate for each component: scalar updates in a loop, the best component first.
+
+The loop compiles as fast for forty components as for four, and an outlier costs only itself.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gekf_jax.filtering import gaussian
+from gekf_jax.filtering.gate import Gate, GatedInnovation, GateMemory
+from gekf_jax.filtering.linearize import sensitivities
+from gekf_jax.filtering.state import Belief
+from gekf_jax.filtering.steps import Filter
+from gekf_jax.sensors.sensor import Restart
+
+# Fewer rejected components than this say more against themselves than against the filter.
+_QUORUM = 3
+_FEWEST_READINGS = 3
+# A restart is an unbounded inflation and then a reading of the prior. The smoother is told of an
+# inflation of this many times the new variance, so that it carries nothing back through it.
+_FORGETTING = 1e6
+
+
+def update_by_component(
+    filter: Filter,
+    belief: Belief,
+    memory: GateMemory,
+    time: Array,
+    residual_at: Callable[[Any], Array],
+    sigma: Float[Array, " m"],
+    restarts: Callable[[Array, Array], Mapping[str, Restart]],
+    gate: Gate,
+    groups: tuple[tuple[str, ...], ...],
+) -> tuple[Belief, GateMemory, GatedInnovation]:
+    """Apply one reading.
+
+    Args:
+        filter: gives the error definition.
+        belief: before the reading.
+        memory: the gate's.
+        time: of the reading, s.
+        residual_at: the reading minus its prediction at a state. It must be finite throughout.
+        sigma: of each component; NaN for one that is missing.
+        restarts: as `Sensor._restarts`, given the residual and the sigma.
+        gate: the limits, for one degree of freedom.
+        groups: the values of `Sensor.groups`.
+
+    Returns:
+        The belief, the memory and the innovation. That holds each component's residual given the
+        components before it, so its covariance is diagonal. An outlier adds no more than the
+        gate's limit to `nis`, and `gate_weight` is the mean over the components.
+    """
+    state, present = belief.state, jnp.isfinite(sigma)
+    sigma, residual = jnp.where(present, sigma, 1.0), jnp.where(present, residual_at(state), 0.0)
+    jacobians = sensitivities(residual_at, state)
+    columns = state.indices(*(block.name for block in jacobians))
+    H = jnp.where(present[:, None], -jnp.hstack(list(jacobians.values())), 0.0)
+    fresh = restarts(jnp.where(present, residual, jnp.nan), sigma)
+    shift, P, forgotten = _restarted(belief, fresh)
+    limit = gate.limits(1)[1]
+
+    def apply(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+        (correction, P), (h, residual, variance) = carry, row
+        cross = h @ P
+        S, new = cross @ h + variance, residual - h @ correction
+        excess = jnp.clip(new**2 / (S * limit * jnp.maximum(memory.level, 1.0)) - 1, 0.0, 1.0)
+        weight = (1 - excess**2 * (3 - 2 * excess)) ** 2
+        gain = weight / S
+        after = correction + gain * new * cross, P - gain * jnp.outer(cross, cross)
+        return after, (new, S, weight)
+
+    # The best components pin the state down first, which sharpens the gate for the doubtful ones.
+    order = jnp.argsort(jax.lax.stop_gradient(sigma))
+    rows = (H @ np.eye(state.error_size)[list(columns)], residual, sigma**2)
+    (correction, P), found = jax.lax.scan(apply, (shift, P), tuple(x[order] for x in rows))
+    new, S, weight = (x[jnp.argsort(order)] for x in found)
+    state, reset = filter.error.correct(state, correction)
+    P = P if reset is None else gaussian.reset_leading(P, reset)
+
+    memory, recovered, sizes = _remember(memory, time, new, S, sigma, weight, present, gate, groups)
+    jumps = {name: size for size, names in zip(sizes, groups, strict=True) for name in names}
+    inflation = recovered * state.join(jumps)
+    belief = Belief(state, (P + jnp.diag(inflation)).astype(belief.covariance.dtype))
+
+    beyond, dof = jnp.maximum(new**2 / (S * limit), 1.0), present.sum(dtype=float)
+    nis = jnp.sum(new**2 / (S * beyond))
+    cost = nis + limit * jnp.log(beyond).sum()
+    likelihood = -(cost + jnp.log(S).sum() + dof * math.log(2 * math.pi)) / 2
+    share = 1 - jnp.sum(1 - weight) / jnp.maximum(dof, 1)
+    common = (new, jnp.diag(S), nis, dof, likelihood, correction)
+    return belief, memory, GatedInnovation(*common, share, recovered, inflation + forgotten)
+
+
+def _restarted(belief: Belief, restarts: Mapping[str, Restart]) -> tuple[Array, Array, Array]:
+    """The shift of the estimate, the covariance, and the inflation that this amounts to."""
+    now, shift, sigma = (
+        belief.state.join({name: 1.0 * new[field] for name, new in restarts.items()})
+        for field in range(3)
+    )
+    variance = now * sigma**2
+    P = belief.covariance * jnp.outer(1 - now, 1 - now) + jnp.diag(variance)
+    return now * shift, P, _FORGETTING * variance
+
+
+def _remember(
+    old: GateMemory,
+    time: Array,
+    residual: Array,
+    S: Array,
+    sigma: Array,
+    weight: Array,
+    present: Array,
+    gate: Gate,
+    groups: tuple[tuple[str, ...], ...],
+) -> tuple[GateMemory, Array, Array]:
+    """The new memory, whether the gate gives way, and the variance that each group then adds."""
+
+    def total(values: Array) -> Array:
+        return values.reshape(len(groups), -1).sum(axis=1)
+
+    # Weak components pass whatever the filter says, so the good ones have more of a vote.
+    rejected, vote = weight == 0, jax.lax.stop_gradient(present / sigma)
+    outvoted = (2 * total(vote * rejected) > total(vote)) & (total(1 * rejected) >= _QUORUM)
+    failing, dof = outvoted.any(), jnp.sum(weight * present)
+    rejections = jnp.where(failing, old.rejections + 1, jnp.where(present.any(), 0, old.rejections))
+    first_time = jnp.where(failing & (old.rejections == 0), time, old.first_time)
+    recovered = failing & (rejections >= _FEWEST_READINGS) & (time - first_time >= gate.timeout)
+    level = old.level + 0.02 * (jnp.sum(weight * residual**2 / S) - dof * old.level) / len(S)
+    memory = old._replace(
+        level=level, rejections=jnp.where(recovered, 0, rejections), first_time=first_time
+    )
+    square = total(vote * rejected * residual**2) / jnp.maximum(total(vote * rejected), 1e-12)
+    return memory, recovered, 4 * square * outvoted

@@ -1,0 +1,191 @@
+"""Tightly coupled GNSS: the range and the range rate of each satellite in view."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gekf_jax.checks import InputError
+from gekf_jax.fields import setting, switch
+from gekf_jax.filtering.state import Belief
+from gekf_jax.geometry import earth, quaternion
+from gekf_jax.geometry.vectors import cross
+from gekf_jax.ins.state import EcefState, NavState
+from gekf_jax.records import GnssLog, Readings
+from gekf_jax.sensors import sky
+from gekf_jax.sensors.sensor import Restart, Sensor
+from gekf_jax.sensors.states import StateBlock
+from gekf_jax.specs import Number, PerAxis, Triple
+
+_BIAS_SIGMA, _DRIFT_SIGMA = 100.0, 100.0  # m and m/s, about the values from the first readings
+# When most ranges are off by this many sigmas in one direction, the clock has jumped.
+_JUMP = 5.0
+
+
+class Satellites(Sensor):
+    """Pseudoranges (m) and their rates (m/s), in place of fixes.
+
+    A reading holds a range for each channel and then a rate for each, with NaN for an idle one.
+    `readings` builds them from a table. Each satellite has its own gate, and its own slow error.
+
+    The sigmas hold for a signal of 45 dB-Hz from the zenith. For any other they are multiplied by
+    sin(elevation)^-a × 10^(b (45 - C/N0) / 20), with a = `elevation_weight` and b = `cn0_weight`.
+    """
+
+    sigma: Number = setting("0.7 m", "1σ of a range's white noise.", sign="positive")
+    rate_sigma: Number = setting("0.07 m/s", "The same for its rate.", sign="positive", fit=True)
+    slow_sigma: Number = setting(
+        "1 m", "1σ of each satellite's slow error, such as multipath.", sign="positive", fit=True
+    )
+    slow_time: Number = setting("30 s", "Its correlation time.", sign="positive")
+    elevation_weight: Number = setting(
+        1.0, "The sigmas grow as 1/sin(elevation) to this power.", sign="non-negative", fit=True
+    )
+    cn0_weight: Number = setting(
+        1.0,
+        "Each 20 dB less C/N0 multiplies them by 10 to this power.",
+        sign="non-negative",
+        fit=True,
+    )
+    common_sigma: PerAxis = setting(
+        ("1.5 m", "1.5 m", "3 m"),
+        "1σ of the errors of atmosphere and orbits that look like a shift of the antenna. No log "
+        "shows them without a reference. Lower it for corrected ranges.",
+        sign="non-negative",
+        axes="ned",
+    )
+    common_time: Number = setting("30 min", "Their correlation time.", sign="positive")
+    clock_bias_walk: Number = setting(
+        "0.1 m/sqrt(s)", "Random walk of the receiver's clock.", sign="non-negative", fit=True
+    )
+    clock_drift_walk: Number = setting(
+        "0.2 m/s/sqrt(s)", "Random walk of its drift.", sign="non-negative", fit=True
+    )
+    lever_arm: Triple | None = setting(
+        None, "Antenna minus IMU. By default `gnss.lever_arm`.", unit="m", fit="never"
+    )
+    channels: int = switch(
+        16, "How many satellites are used at once. Of more in view, the best signals are taken."
+    )
+
+    groups: ClassVar = {"range": ("position", "clock_bias"), "rate": ("velocity", "clock_drift")}
+    replaces = ("gnss_position", "gnss_velocity")
+    file_columns = sky.COLUMNS
+    _ignored = ("gyro_scale",)
+    _label = "satellite"
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.channels, int) and 1 <= self.channels <= 64):
+            raise InputError(f"channels must be a whole number from 1 to 64, not {self.channels}.")
+
+    def readings(self, table: Mapping[str, Any]) -> tuple[Readings, GnssLog]:
+        """Lay a table with a row for each satellite at each epoch out in channels.
+
+        Args:
+            table: columns of equal length, in SI: "time", "satellite" (a number), "range", and
+                "x", "y", "z": where the satellite was when it sent, in the ECEF axes of the time
+                of reception. Optionally "range_rate" with "vx", "vy", "vz"; "elevation"; and
+                "cn0" (dB-Hz). NaN means missing.
+
+        Returns:
+            The readings, and least-squares fixes from them. Those are the `Recording`'s `gnss`:
+            they serve start-up, the detection of rest and the report, and are not applied.
+
+        Raises:
+            InputError: for a missing column, or if no epoch gives a fix to start from.
+        """
+        rows = sky.checked(table)
+        fixes = sky.point_fixes(rows, self)
+        rows["elevation"] = sky.elevations(rows, fixes)
+        time, value, context = sky.in_channels(rows, self.channels)
+        return Readings(time, value, context=context), fixes
+
+    def states(self) -> dict[str, StateBlock]:
+        channels = tuple(str(number + 1) for number in range(self.channels))
+        return {
+            "clock_bias": StateBlock(
+                _BIAS_SIGMA, "m", walk=self.clock_bias_walk, rate="clock_drift"
+            ),
+            "clock_drift": StateBlock(_DRIFT_SIGMA, "m/s", walk=self.clock_drift_walk),
+            "common_error": StateBlock(
+                self.common_sigma, "m", ("north", "east", "down"), correlation_time=self.common_time
+            ),
+            # In units of each satellite's own slow sigma, which changes with its signal.
+            "range_error": StateBlock(
+                1.0, "1", channels, correlation_time=self.slow_time, shown=False
+            ),
+        }
+
+    def sigmas(self, context: Any) -> Float[Array, "channels 3"]:
+        """1σ of each range's white noise (m), of its rate (m/s), and of its slow error (m)."""
+        weight = sky.weight(context, self.elevation_weight, self.cn0_weight, jnp)
+        return weight[..., None] * jnp.stack([self.sigma, self.rate_sigma, self.slow_sigma])
+
+    def noise(self, stated: Array, context: Any) -> Float[Array, " m"]:
+        return jnp.where(jnp.isnan(stated), self.sigmas(context)[:, :2].T.ravel(), stated)
+
+    def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
+        if not isinstance(context, dict) or np.shape(context.get("cn0", ())) != (self.channels,):
+            raise InputError(
+                f"The readings are not laid out for {self.channels} channels: make them by "
+                "settings.satellites.readings(table)."
+            )
+        place = jax.lax.stop_gradient(state.geodetic)
+        offset, velocity = jnp.zeros(3), state.velocity
+        if self.lever_arm is not None:
+            offset = quaternion.to_reference(state.attitude, self.lever_arm)
+            if "gyro" in context:
+                swing = cross(state.correct_gyro(context["gyro"]), self.lever_arm)
+                velocity += quaternion.to_reference(state.attitude, swing)
+        if not isinstance(state, EcefState):
+            offset, velocity = (earth.to_ecef_axes(place, v) for v in (offset, velocity))
+        offset += earth.to_ecef_axes(place, state.common_error)
+        sight = context["position"] - (state.position_ecef + offset)
+        distance = jnp.sqrt(jnp.sum(sight**2, axis=1))
+        slow = self.sigmas(context)[:, 2] * state.range_error
+        rate = jnp.sum(sight * (context["velocity"] - velocity), axis=1) / distance
+        return jnp.concatenate([distance + state.clock_bias + slow, rate + state.clock_drift])
+
+    def _restarts(
+        self, belief: Belief, residual: Array, sigma: Array, context: Any
+    ) -> dict[str, Restart]:
+        ranges, variance = (
+            residual[: self.channels],
+            belief.state.split(belief.covariance.diagonal()),
+        )
+        offset, usual = (
+            _median(jax.lax.stop_gradient(x), ~jnp.isnan(ranges))
+            for x in (ranges, sigma[: self.channels] ** 2 + self.sigmas(context)[:, 2] ** 2)
+        )
+        usual += variance["clock_bias"][0] + variance["position"].sum()
+        return {
+            "clock_bias": Restart(offset**2 > _JUMP**2 * usual, offset, _BIAS_SIGMA),
+            "range_error": Restart(context["new"] > 0, -belief.state.range_error, 1.0),
+        }
+
+    def initial(self, readings: Readings, geodetic: np.ndarray) -> dict[str, np.ndarray]:
+        bias, drift = sky.clock(readings, geodetic) if len(readings.time) else (0.0, 0.0)
+        return {"clock_bias": np.array([bias]), "clock_drift": np.array([drift])}
+
+    def context(self, time: np.ndarray, geodetic: np.ndarray) -> dict[str, np.ndarray]:
+        return sky.simulated(time, geodetic, self.channels)
+
+    def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
+        tracked = jnp.tile(context["satellite"] >= 0, 2)
+        return jnp.where(tracked, self.expected(state, context) + noise, jnp.nan)
+
+    def _at_antenna(self, lever_arm: Any) -> Sensor:
+        return dataclasses.replace(self, lever_arm=lever_arm) if self.lever_arm is None else self
+
+    def _with_turn(self, context: Any, gyro: Array) -> Any:
+        return context | {"gyro": gyro} if isinstance(context, dict) else context
+
+
+def _median(values: Array, known: Array) -> Array:
+    """Of the known values; zero if there are none."""
+    ordered, count = jnp.sort(jnp.where(known, values, jnp.inf)), known.sum()
+    return jnp.where(count > 0, (ordered[(count - 1) // 2] + ordered[count // 2]) / 2, 0.0)
