@@ -18,14 +18,19 @@ from gekf_jax.montecarlo import trial
 from gekf_jax.montecarlo.campaign import Campaign, OneFilter, require_count
 from gekf_jax.montecarlo.scoring import score
 from gekf_jax.montecarlo.timeline import Window
+from gekf_jax.navigation.columns import motion_columns, position_columns, state_columns
 from gekf_jax.navigation.settings import Settings
+from gekf_jax.records import Trajectory
 from gekf_jax.sensors.states import Display, rows_of
 from gekf_jax.simulation import Scenario
+from gekf_jax.tables import Columns, Summary, Tabular
 
 
 @dataclasses.dataclass(frozen=True)
-class Replay:
+class Replay(Tabular):
     """A run at each step of its covariance: every IMU sample, or ten a second of a faster IMU.
+
+    `to_polars` and `to_pandas` give the columns of replay.csv: estimates, errors and sigmas.
 
     Attributes:
         time: s.
@@ -49,6 +54,31 @@ class Replay:
     nees: NDArray
     status: Status
     displays: dict[str, Display] = dataclasses.field(repr=False)
+
+    def _columns(self) -> Columns:
+        state = self.estimate
+        path = Trajectory(self.time, state.geodetic, state.velocity_ned, state.attitude_ned)
+        table = position_columns(path) | motion_columns(path) | {"nees": self.nees}
+        for key, display in self.displays.items():
+            table |= state_columns(display, self.error[key], "error_")
+            table |= state_columns(display, self.sigma[key], "sigma_")
+        return table
+
+    def _summary(self) -> Summary:
+        rows = [
+            (
+                display.label,
+                np.linalg.norm(self.error[key][-1]) * display.scale,
+                np.linalg.norm(self.sigma[key][-1]) * display.scale,
+                f"{np.mean(np.abs(self.error[key]) <= 3 * self.sigma[key]):.1%}",
+            )
+            for key, display in self.displays.items()
+        ]
+        text = (
+            f"One run of {self.time[-1]:g} s, which ended with status {self.status.name} and a "
+            f"NEES of {self.nees[-1]:.4g}."
+        )
+        return Summary(text, ("Block", "Final error", "Predicted", "Time within 3σ"), rows)
 
 
 def replay(

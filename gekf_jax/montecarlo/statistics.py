@@ -12,7 +12,9 @@ from gekf_jax.filtering.state import Status
 from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.tally import Tally, pairs
 from gekf_jax.montecarlo.timeline import Timeline
+from gekf_jax.navigation.columns import state_columns
 from gekf_jax.sensors.states import Display, rows_of
+from gekf_jax.tables import Columns, Summary, Tabular
 
 CONFIDENCE = 0.99
 
@@ -96,8 +98,10 @@ class FilterStatistics:
 
 
 @dataclasses.dataclass(frozen=True)
-class MonteCarloResult:
+class MonteCarloResult(Tabular):
     """Statistics at up to 180 evenly spread times, and at the last step of each GNSS outage.
+
+    `to_polars` and `to_pandas` give the columns of statistics.csv: a row for each filter and time.
 
     Attributes:
         time: s.
@@ -120,6 +124,35 @@ class MonteCarloResult:
     displays: dict[str, Display] = dataclasses.field(repr=False)
     regular: NDArray = dataclasses.field(repr=False)
     baseline_differences: dict[str, dict[str, Estimate]] = dataclasses.field(default_factory=dict)
+
+    def _columns(self) -> Columns:
+        tables = []
+        for name, stats in self.filters.items():
+            table = {"filter": np.full(len(self.time), name), "time_s": self.time}
+            for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis_per_dof}.items():
+                table |= {key: test.mean, f"{key}_lower": test.lower, f"{key}_upper": test.upper}
+            for key, block in stats.blocks.items():
+                table |= state_columns(self.displays[key], block.rms, "rms_")
+                table |= state_columns(self.displays[key], block.sigma, "sigma_")
+                table |= {f"nees_{key}": block.nees.mean, f"coverage_{key}": block.coverage.mean(1)}
+            tables.append(table)
+        return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+    def _summary(self) -> Summary:
+        shown = {name: self.displays[name] for name in ("attitude", "position", "velocity")}
+        rows = [
+            (
+                name,
+                stats.failed_runs,
+                stats.nees.mean[-1],
+                f"{stats.nees.lower[-1]:.1f} to {stats.nees.upper[-1]:.1f}",
+                *(np.linalg.norm(stats.blocks[k].rms[-1]) * d.scale for k, d in shown.items()),
+            )
+            for name, stats in self.filters.items()
+        ]
+        header = ("Filter", "Failed", "NEES", "99% bounds", *(d.label for d in shown.values()))
+        text = f"{self.runs:,} runs of {self.time[-1]:g} s. Mean NEES and RMS errors at the end:"
+        return Summary(text, header, rows, self.warnings)
 
 
 def summarize(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import InputError
+from gekf_jax.navigation.columns import euler_angles, wrapped
 from gekf_jax.navigation.fixes import offsets
 from gekf_jax.navigation.layout import LONGEST_GAP
 from gekf_jax.navigation.outages import Outage, withheld
@@ -39,7 +40,7 @@ def compare(solution: Solution, reference: Trajectory) -> Comparison:
         error["velocity"] = reference.velocity[rows] - between.mix(solution.trajectory.velocity)
     if reference.attitude is not None:
         difference = euler_angles(reference.attitude[rows]) - euler_angles(between.attitude())
-        error["attitude"] = _wrapped(difference)
+        error["attitude"] = wrapped(difference)
     return Comparison(time, error, {name: between.mix(solution.sigma[name]) for name in error})
 
 
@@ -58,19 +59,6 @@ def score_outages(
             figures = (gnss.time[rows[-1]], level[-1], -error[-1, 2], sigma, level.max())
             scores.append(OutageScore(start, seconds, *map(float, figures)))
     return tuple(scores)
-
-
-def euler_angles(attitude: np.ndarray) -> np.ndarray:
-    """`geometry.to_euler` in NumPy, which compiles nothing. NaN stays NaN."""
-    x, y, z, w = np.moveaxis(np.asarray(attitude), -1, 0)
-    half_sum, half_difference = np.arctan2(z + x, w - y), np.arctan2(z - x, w + y)
-    pitch = 2 * np.arctan2(np.hypot(w + y, z - x), np.hypot(w - y, z + x)) - np.pi / 2
-    roll, yaw = _wrapped(half_sum - half_difference), _wrapped(half_sum + half_difference)
-    return np.stack([roll, pitch, yaw], axis=-1)
-
-
-def _wrapped(angle: np.ndarray) -> np.ndarray:
-    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
 
 
 def _neighbours(solution: Solution, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
+import operator
 
+import jax
 import numpy as np
 
+from gekf_jax.navigation import columns
 from gekf_jax.navigation.steps import positioning
 from gekf_jax.records import Trajectory
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import Display, blocks_of, displays
+from gekf_jax.tables import Columns, Summary, Tabular
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +77,11 @@ class OutageScore:
 
 
 @dataclasses.dataclass(frozen=True)
-class Solution:
+class Solution(Tabular):
     """A row for each IMU sample, in SI units and the IMU's time base.
 
-    Rows are NaN after a failure, and between long gaps with no fix to start from.
+    Rows are NaN after a failure, and between long gaps with no fix to start from. `to_polars` and
+    `to_pandas` give the columns of solution.csv.
 
     Attributes:
         trajectory: of the IMU.
@@ -124,3 +129,28 @@ class Solution:
         """
         errors = [o.largest if self.smoothed else o.horizontal for o in self.outages]
         return math.sqrt(np.mean(np.square(errors))) if errors else math.nan
+
+    def _columns(self, rows: slice = slice(None)) -> Columns:
+        path = jax.tree.map(operator.itemgetter(rows), self.trajectory)
+        table = columns.position_columns(path) | columns.motion_columns(path)
+        sigma = {name: values[rows] for name, values in self.sigma.items()}
+        table |= columns.state_columns("position", sigma["position"], "sigma_")
+        table |= columns.state_columns("velocity", sigma["velocity"], "sigma_")
+        table |= columns.axis_columns("sigma_{}_deg", np.degrees(sigma["attitude"]), columns.ANGLES)
+        for name, display in self.displays.items():
+            table |= columns.state_columns(display, self.estimates[name][rows])
+            table |= columns.state_columns(display, sigma[name], "sigma_")
+        return table
+
+    def _summary(self) -> Summary:
+        time, found, sigma = self.trajectory.time, self.heading_found_time, self.sigma["position"]
+        kind = "Smoothed" if self.smoothed else "Forward"
+        text = f"{kind} solution of {len(time):,} samples over {time[-1] - time[0]:,.0f} s. "
+        text += "No heading found." if found is None else f"Heading after {found - time[0]:.1f} s."
+        if len(sigma := sigma[np.isfinite(sigma[:, 0])]):
+            level, height = np.median(np.hypot(*sigma[:, :2].T)), np.median(sigma[:, 2])
+            text += f" Median 1σ: {level:.2g} m horizontal, {height:.2g} m vertical."
+        if self.outages:
+            text += f" RMS horizontal error in outages: {self.outage_score:.2f} m."
+        rows = [(k, h.used.sum(), h.rejected.sum(), h.nis_per_dof) for k, h in self.aids.items()]
+        return Summary(text, ("Aid", "Used", "Rejected", "NIS per dof"), rows, self.warnings)

@@ -4,13 +4,11 @@ import numpy as np
 
 from gekf_jax.filtering.state import Status
 from gekf_jax.metrics.consistency import Consistency
-from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.report import montecarlo_figures as figures
 from gekf_jax.report.montecarlo_data import peak
 from gekf_jax.report.montecarlo_figures import label
 from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
-from gekf_jax.report.style import FILTER_COLORS
 from gekf_jax.sensors.states import DISPLAYS
 
 # Chance takes a right filter's mean NEES past its upper bound now and then, but never this far.
@@ -131,14 +129,3 @@ def _worst_table(result: MonteCarloResult) -> Table:
     ]
     caption = "To see one in full, run again with --replay RUN, one --filter and another --out."
     return Table(("Filter", "Run", "Final NEES", "Status", "Failed at step"), rows, caption)
-
-
-def render_replay(run: Replay, title: str, filter: str) -> str:
-    inside = np.hstack([np.abs(run.error[k]) <= 3 * run.sigma[k] for k in run.error]).mean()
-    conclusion = (
-        f"The {label(filter)} ended with status “{_status(run.status)}” and a NEES of "
-        f"{run.nees[-1]:.4g}. Its errors were within 3σ {inside:.1%} of the time."
-    )
-    caption = "Physical errors, truth minus estimate. A brief initial transient may be off scale."
-    chart = Chart(figures.one_run(run, FILTER_COLORS[filter]), caption)
-    return render_page(title, conclusion, [Section("Errors and their bounds", [chart])])

@@ -4,11 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gekf_jax.logs.outputs.writers import Columns, motion_columns, position_columns, state_columns
 from gekf_jax.metrics.consistency import Consistency
-from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
-from gekf_jax.records import Trajectory
 
 
 def summary(result: MonteCarloResult) -> dict[str, Any]:
@@ -69,31 +66,3 @@ def _final(test: Consistency, row: int = -1) -> dict[str, Any]:
         "lower": test.lower[row],
         "upper": test.upper[row],
     }
-
-
-def statistics_columns(result: MonteCarloResult) -> Columns:
-    """One row for each filter and time."""
-    tables = []
-    for name, stats in result.filters.items():
-        table = {"filter": np.full(len(result.time), name), "time_s": result.time}
-        for key, test in {"nees": stats.nees, "nis_per_dof": stats.nis_per_dof}.items():
-            table |= {key: test.mean, f"{key}_lower": test.lower, f"{key}_upper": test.upper}
-        for key, block in stats.blocks.items():
-            table |= state_columns(result.displays[key], block.rms, "rms_") | state_columns(
-                result.displays[key], block.sigma, "sigma_"
-            )
-            table |= {f"nees_{key}": block.nees.mean, f"coverage_{key}": block.coverage.mean(1)}
-        tables.append(table)
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-
-
-def replay_columns(run: Replay) -> Columns:
-    """The estimate, in the columns of a reference file, then its errors and their 1σ."""
-    state = run.estimate
-    path = Trajectory(run.time, state.geodetic, state.velocity_ned, state.attitude_ned)
-    table = position_columns(path) | motion_columns(path) | {"nees": run.nees}
-    for key, display in run.displays.items():
-        table |= state_columns(display, run.error[key], "error_") | state_columns(
-            display, run.sigma[key], "sigma_"
-        )
-    return table

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gekf_jax.metrics.consistency import Consistency
-from gekf_jax.montecarlo.replay import Replay
 from gekf_jax.montecarlo.statistics import Estimate, MonteCarloResult
 from gekf_jax.report import style
 from gekf_jax.sensors.states import DISPLAYS
@@ -129,17 +128,3 @@ def settled_limit(errors: np.ndarray, sigmas: np.ndarray) -> float:
     spread = np.maximum(np.abs(errors), 3 * sigmas)
     finite = spread[np.isfinite(spread)]
     return 1.25 * float(np.quantile(finite, 0.97)) if finite.any() else 1.0
-
-
-def one_run(run: Replay, color: str) -> Figure:
-    figure, grid = style.new_figure(
-        len(run.displays), 3, sharex=True, height=1.7 * len(run.displays)
-    )
-    for (block, display), row in zip(run.displays.items(), grid, strict=True):
-        error, sigma = (values[block].T * display.scale for values in (run.error, run.sigma))
-        for axes, axis, e, s in zip(row, display.components, error, sigma, strict=False):
-            draw_inside_bounds(axes, run.time, e, s, color)
-            axes.set_ylim(-(limit := settled_limit(e, s)), limit)
-            axes.set_title(axis, fontsize=10)
-        row[0].set_ylabel(display.label)
-    return _finish(figure, grid)

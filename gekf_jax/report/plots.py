@@ -130,11 +130,10 @@ def limits_around(low: np.ndarray, high: np.ndarray) -> tuple[float, float] | No
 def error_panel(
     title: str, time: np.ndarray, error: np.ndarray, sigma: np.ndarray, scale: float, color: str
 ) -> Panel:
-    """An error inside its 3σ band, on a scale that may leave out brief peaks."""
-    even = slice(None, None, len(time) // 10_000 + 1)
-    spread = np.fmax(np.abs(error[even]), 3 * sigma[even]) * scale
-    spread = spread[np.isfinite(spread)]
-    reach = 1.4 * np.quantile(spread, [0.85]) if len(spread) else spread
+    """An error inside its 3σ band, on a scale that may leave out the initial transient."""
+    later = slice(len(time) // 6, None)
+    bound = 3 * sigma[later][np.isfinite(sigma[later])]
+    reach = scale * np.append(np.abs(error[later]), np.quantile(bound, 0.8) if len(bound) else [])
     line = series("error", time, error, sigma=sigma, scale=scale, color=color, band="zero")
     return Panel(title, [line], limits=limits_around(-reach, reach))
 

@@ -105,8 +105,8 @@ def _reference(errors: Comparison) -> Section:
             )
     chart = Plot(
         figures.reference_errors(errors),
-        "The reference minus the solution, in the filter's 3σ band. Zoom in on a peak that leaves "
-        "the scale to see all of it.",
+        "The reference minus the solution, in the filter's 3σ band. Zoom in to see an initial "
+        "transient that leaves the scale.",
         columns=3,
     )
     table = Table(("Error", "RMS", "Largest", "Within 3σ"), rows, "The reference counts as exact.")

@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
+from gekf_jax.navigation.columns import euler_angles
 from gekf_jax.navigation.fixes import offsets
 from gekf_jax.navigation.outages import withheld
-from gekf_jax.navigation.scoring import Comparison, euler_angles
+from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import GnssLog
 from gekf_jax.report.plots import Mark, Panel, Series, TimeAxis, error_panel, limits_around, series

@@ -8,6 +8,7 @@ import numpy as np
 
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.steps import GNSS_AIDS
+from gekf_jax.tables import Columns, Summary, Tabular
 
 
 class Fitted(NamedTuple):
@@ -77,8 +78,8 @@ class Iteration(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Tuning:
-    """The outcome of a fit.
+class Tuning(Tabular):
+    """The outcome of a fit. `to_polars` and `to_pandas` give a row for each parameter, in SI.
 
     Attributes:
         settings: the fitted ones, or those that it began with unless `improved`.
@@ -98,3 +99,25 @@ class Tuning:
     converged: bool
     history: tuple[Iteration, ...] = dataclasses.field(repr=False)
     warnings: tuple[str, ...]
+
+    def _columns(self) -> Columns:
+        fits = self.parameters.values()
+        table = {key: np.array([getattr(fit, key) for fit in fits]) for key in Fitted._fields}
+        return {"parameter": np.array(list(self.parameters), str), **table}
+
+    def _summary(self) -> Summary:
+        before, after = (one.held_out_nis_per_dof for one in (self.before, self.after))
+        text = "The fit improved the settings." if self.improved else "The settings are unchanged."
+        text += f" Held-out NIS per degree of freedom: {before:.2f} before, {after:.2f} after."
+        rows = [
+            (
+                name,
+                p.start,
+                p.value,
+                f"{p.lower:.4g} to {p.upper:.4g}",
+                "yes" if p.determined else "no",
+            )
+            for name, p in self.parameters.items()
+        ]
+        header = ("Parameter (SI)", "Start", "Result", "95% interval", "Determined")
+        return Summary(text, header, rows, self.warnings)

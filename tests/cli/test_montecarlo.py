@@ -82,6 +82,17 @@ def test_the_worst_run_can_be_replayed(arguments, alone, tmp_path, keeps_layout)
     keeps_layout("replay", tmp_path)
 
 
+def test_a_replay_in_a_browser_shows_its_errors_and_outages(tmp_path, browser):
+    (file := tmp_path / "tunnel.toml").write_text(SCENARIO + "[gnss]\noutages = [[4, 3]]")
+    assert main(["montecarlo", str(file), "--replay", "1", "--out", str(tmp_path)]) == 0
+    rows = np.genfromtxt(tmp_path / "replay.csv", delimiter=",", names=True)
+    page = browser(tmp_path / "report.html")
+    time, error = page.line("Position (m), east", "error")
+    assert time == pytest.approx(rows["time_s"]) and error == pytest.approx(rows["error_e_m"])
+    assert page.marks("Position (m), east") == [[4, 7]]
+    assert page.errors() == []
+
+
 def test_stated_errors_start_every_run_alike(tmp_path):
     (tmp_path / "off.toml").write_text(SCENARIO + '[start]\nattitude_error = [0, 0, "2 deg"]')
     options = "--replay", "3", "--stated", "--out", str(tmp_path)

@@ -1,5 +1,6 @@
 """`gekf run`, from files to report."""
 
+import dataclasses
 import json
 import os
 import re
@@ -13,6 +14,7 @@ import pytest
 
 from gekf_jax import scratch
 from gekf_jax.cli.app import main
+from gekf_jax.logs import write_solution
 from gekf_jax.logs.recording import read_recording
 from gekf_jax.logs.settings.config import load_config
 from gekf_jax.navigation import compare, navigate
@@ -97,6 +99,13 @@ def test_the_simulators_own_configuration_is_taken_as_it_is(car):
     solution = navigate(logs, config.settings())
     assert np.degrees(np.abs(solution.estimates["mounting"][-1])).max() < 0.3
     assert solution.warnings == logs.warnings and len(logs.warnings) == 1  # of the tunnel's gap
+    write_solution(car / "written.csv", solution)
+    written, frame = pl.read_csv(car / "written.csv"), solution.to_polars()
+    assert frame.columns == written.columns == list(solution.to_pandas())
+    np.testing.assert_allclose(frame.to_numpy(), written.to_numpy(), rtol=1e-6)
+    shown = dataclasses.replace(solution, warnings=("<i>.csv",))._repr_html_()
+    assert f"<td>gnss_position</td><td>{solution.aids['gnss_position'].used.sum()}</td>" in shown
+    assert "&lt;i&gt;.csv" in shown and "<i>" not in shown
 
 
 def test_allans_configuration_is_taken_as_it_is(car, tmp_path):

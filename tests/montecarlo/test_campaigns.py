@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from dataclasses import replace
 
 import jax
@@ -15,6 +16,7 @@ from gekf_jax.ins.presets import ins_filter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.replay import replay
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
+from gekf_jax.report.replay import replay_page
 from gekf_jax.simulation.builtin import scenario
 
 # 135 steps: the last window is a partial one.
@@ -33,6 +35,26 @@ def replays():
         name: [replay(SHORT, name, run=i, frame="ned", seed=3) for i in range(RUNS)]
         for name in NAMES
     }
+
+
+def test_a_study_and_a_replay_summarise_themselves_and_become_data_frames(result, replays):
+    rows, nees = result.to_pandas().query("filter == 'mekf'"), result.filters["mekf"].nees.mean
+    assert rows["nees"].tolist() == nees.tolist()
+    assert f"<td>mekf</td><td>0</td><td>{nees[-1]:.4g}</td>" in result._repr_html_()
+    run = replays["gekf"][0]
+    assert run.to_polars()["error_d_m"].to_list() == run.error["position"][:, 2].tolist()
+    (line,) = (line for line in str(run).splitlines() if line.startswith("Position (m)"))
+    assert float(line.split()[2]) == pytest.approx(np.linalg.norm(run.error["position"][-1]), 1e-3)
+
+
+def test_a_replay_marks_where_its_nees_is_too_high_and_where_it_failed(replays):
+    run = replays["gekf"][0]
+    nees = np.select([run.time > 10.05, (run.time > 1.95) & (run.time < 3.05)], [np.nan, 500], 21)
+    page = replay_page(replace(run, nees=nees, status=Status.NOT_FINITE), "", "gekf", ())
+    assert re.findall(r'data-start="(.*?)" data-end="(.*?)"', page) == [
+        ("10.1",) * 2,
+        ("2.0", "3.0"),
+    ]
 
 
 def test_statistics_are_those_of_the_replayed_runs(result, replays):

@@ -102,7 +102,7 @@ def command(
             raise InputError(f"--replay would replace the study in {out}. Choose another --out.")
         with console.progress(f"Replaying run {replay_run}"):
             one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, **choices)
-        _write_replay(folder, one, settings | {"run": replay_run}, seed)
+        _write_replay(folder, one, settings | {"run": replay_run}, seed, scenario.gnss.outages)
         return
 
     checkpoint = Checkpoint(out / "checkpoint", settings | {"runs": runs, "seed": seed})
@@ -128,7 +128,7 @@ def command(
     for table in (report.consistency_table(result), *report.outage_tables(result)):
         rows = [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
         console.table(table.header, rows)
-    write_columns(folder.path("statistics.csv"), data.statistics_columns(result))
+    write_columns(folder.path("statistics.csv"), result._columns())
     folder.write_text(
         "report.html", report.render(result, scenario.name, frame, seed, "config" in settings)
     )
@@ -136,14 +136,15 @@ def command(
     checkpoint.remove()
 
 
-def _write_replay(folder: "OutputFolder", run: "Replay", settings: dict, seed: int) -> None:
+def _write_replay(
+    folder: "OutputFolder", run: "Replay", settings: dict, seed: int, outages: tuple
+) -> None:
     from gekf_jax.logs.outputs.writers import write_columns
-    from gekf_jax.report import montecarlo as report
-    from gekf_jax.report.montecarlo_data import replay_columns
+    from gekf_jax.report.replay import replay_page
 
     title = f"Run {settings['run']} of {settings['scenario']['name']}"
-    write_columns(folder.path("replay.csv"), replay_columns(run))
-    folder.write_text("report.html", report.render_replay(run, title, settings["filters"][0]))
+    write_columns(folder.path("replay.csv"), run._columns())
+    folder.write_text("report.html", replay_page(run, title, settings["filters"][0], outages))
     results = {"run": settings["run"], "status": run.status.name, "final_nees": run.nees[-1]}
     folder.write_summary("montecarlo-replay", results, settings=settings, seed=seed)
     console.table(("Run", "Status", "Final NEES"), [list(results.values())])

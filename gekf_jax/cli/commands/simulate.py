@@ -29,7 +29,7 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
         run = simulate(scenario, seed, frame="ned")
     sensors = {name: spec.sensor for name, spec in scenario.sensors.items()}
     shown = displays(blocks_of(sensors))
-    true_errors: writers.Columns = {}
+    true_errors: dict = {}
     for name, values in (vars(run.imu_errors) | run.sensor_errors).items():
         true_errors |= writers.state_columns(shown[name], values)
     writers.write_imu(folder.path("imu.csv"), run.imu)

@@ -2,9 +2,8 @@
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,38 +11,17 @@ from jaxtyping import ArrayLike
 
 from gekf_jax.checks import require_shape
 from gekf_jax.logs.outputs.folder import atomic, to_json, write_text
-from gekf_jax.navigation.scoring import euler_angles
+from gekf_jax.navigation.columns import (
+    axis_columns,
+    motion_columns,
+    position_columns,
+    state_columns,
+)
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
 from gekf_jax.sensors import Satellites, sky
 from gekf_jax.sensors.sensor import Sensor, unit_of_readings
-from gekf_jax.sensors.states import DISPLAYS, Display, column_suffix
+from gekf_jax.sensors.states import column_suffix
 from gekf_jax.units import parse_unit
-
-Columns = dict[str, np.ndarray]
-
-ANGLES = ("roll", "pitch", "yaw")
-
-
-def axis_columns(pattern: str, values: Any, axes: Sequence[str] = "xyz") -> Columns:
-    """Name the columns of an (n, 3) array, as in `axis_columns("gyro_bias_{}_rad_s", bias)`."""
-    if values is None:
-        return {}
-    return dict(zip(map(pattern.format, axes), np.asarray(values).T, strict=True))
-
-
-def state_columns(block: str | Display, values: Any, prefix: str = "") -> Columns:
-    """The columns of a block given in SI, or with a `prefix` such as "sigma_" of its like."""
-    display = DISPLAYS[block] if isinstance(block, str) else block
-    values = None if values is None else values / parse_unit(display.column_unit).factor
-    return axis_columns(prefix + display.column, values, display.components)
-
-
-def motion_columns(path: Trajectory) -> Columns:
-    """Its velocity, and its roll, pitch and yaw, where it has them."""
-    columns = state_columns("velocity", path.velocity)
-    if path.attitude is not None:
-        columns |= axis_columns("{}_deg", np.degrees(euler_angles(path.attitude)), ANGLES)
-    return columns
 
 
 def write_columns(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
@@ -115,17 +93,6 @@ def write_geojson(
         features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     collection = {"type": "FeatureCollection", "features": features}
     write_text(path, json.dumps(collection, separators=(",", ":"), allow_nan=False) + "\n")
-
-
-def position_columns(record: Trajectory | GnssLog) -> Columns:
-    latitude, longitude, height = np.asarray(record.geodetic).T
-    east = np.degrees(longitude)
-    return {
-        "time_s": np.asarray(record.time),
-        "lat_deg": np.degrees(latitude),
-        "lon_deg": east - 360 * np.round(east / 360),
-        "height_m": height,
-    }
 
 
 def _cut_at_antimeridian(points: np.ndarray) -> list[list[list[float]]]:
