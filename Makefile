@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests that compile little.
+QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test quick docs lint benchmarks
 
 demo: .venv/.installed
 	$(BIN)/gekf paper --out out/paper
 
 test: .venv/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+quick: .venv/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(QUICK_TESTS)
+
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
