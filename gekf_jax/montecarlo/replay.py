@@ -42,6 +42,7 @@ class Replay(Tabular):
         own_sigma: their 1σ.
         nees: of all of the filter's own errors.
         status: how the run ended.
+        displays: by block, its title, unit and components in files and reports.
     """
 
     time: NDArray
@@ -92,7 +93,24 @@ def replay(
     assumed: Scenario | None = None,
     stated: bool = False,
 ) -> Replay:
-    """Repeat the run with index `run` of the `monte_carlo` that has these arguments."""
+    """Repeat one run of a study, and keep all of it. Give the study's own arguments.
+
+    Args:
+        scenario: the truth and its sensors.
+        filter: one filter or its name.
+        run: the run's index, such as one of a result's `worst`.
+        frame: "ecef" or "ned".
+        seed: the study's seed.
+        navigator: as for `monte_carlo`.
+        assumed: as for `monte_carlo`.
+        stated: as for `monte_carlo`.
+
+    Returns:
+        The estimate, the truth, the errors and their 1σ over time.
+
+    Raises:
+        InputError: for a negative index, several filters, or an unknown filter or frame.
+    """
     require_count("run", run, 0)
     if not isinstance(filter, OneFilter):
         raise InputError(f"replay takes one filter or its name, not {filter!r}.")

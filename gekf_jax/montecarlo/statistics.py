@@ -20,7 +20,13 @@ CONFIDENCE = 0.99
 
 
 class Estimate(NamedTuple):
-    """A mean over runs at each time, with its 99% confidence interval."""
+    """A mean over runs at each time, with its 99% confidence interval.
+
+    Attributes:
+        mean: shape (times,), like the others.
+        lower: the lower end of the interval.
+        upper: its upper end.
+    """
 
     mean: NDArray
     lower: NDArray
@@ -28,7 +34,14 @@ class Estimate(NamedTuple):
 
 
 class NotableRun(NamedTuple):
-    """A run to look at again with `replay`. `failed_step` is -1 unless it failed."""
+    """A run to look at again with `replay`.
+
+    Attributes:
+        run: its index.
+        final_nees: its NEES at the end.
+        status: how it ended.
+        failed_step: the first step that failed, or -1.
+    """
 
     run: int
     final_nees: float
@@ -110,9 +123,11 @@ class MonteCarloResult(Tabular):
         filters: by name.
         differences: for each pair of filters, in their order, and each block: the first's error
             length minus the second's on the same noise. Negative means the first is better.
+        warnings: what the study left out of its scenario or its settings.
+        displays: by block, its title, unit and components in files and reports.
+        regular: picks the evenly spread times out of `time`.
         baseline_differences: in a `sweep`, by filter and block, the error length here minus that
             at the grid's first point, on the same draws. NaN at times that that point lacks.
-        warnings: what the study left out of its scenario or its settings.
     """
 
     time: NDArray

@@ -64,6 +64,15 @@ def align(
 
     Another begins after a long gap in the IMU's log, and where the heading first shows after
     long motion that hid it, such as a hover. Parts of the log with no fix are in no segment.
+
+    Args:
+        log: from `prepare`.
+        settings: those that it was prepared with.
+        filter: "gekf", "mekf", "mekf-reset" or "invariant", or an error definition of your own.
+        frame: "ecef" or "ned".
+
+    Returns:
+        The segments in order, each with its range of steps and its start for `forward`.
     """
     aligner = _Aligner(log, thin(log, _SEARCH_RATE, settings), settings, filter, frame)
     fixes, segments = log.reading_steps[positioning(log.aids)], []

@@ -113,9 +113,18 @@ class PreparedLog:
 def prepare(
     recording: Recording, settings: Settings | None = None, *, outages: Sequence[Outage] = ()
 ) -> PreparedLog:
-    """Lay a recording out for the delays in `settings`, and find where it is at rest.
+    """Lay a recording out in filter steps, and find where it is at rest.
 
-    The fixes in each outage, (seconds from the first fix, length), are left out.
+    Args:
+        recording: the logs.
+        settings: they give the sensors' delays; `Settings()` by default.
+        outages: (seconds from the first fix, length) of each span whose fixes are left out.
+
+    Returns:
+        The log, for `align` and `forward`.
+
+    Raises:
+        InputError: if stamps do not increase, or no fix falls within the IMU's log.
     """
     settings = settings or Settings()
     require_navigable(recording, settings)

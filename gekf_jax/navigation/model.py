@@ -64,11 +64,23 @@ def forward(
     save: Save | None = save_estimate,
     every: int = 1,
 ) -> Result:
-    """Filter `steps` from `start`, or from the result `resume` of the steps before them.
+    """Filter a prepared log. It works under `jit`, `grad` and `vmap`.
 
-    It works under `jit`, `grad` and `vmap`; `save` and `every` are those of `run`. Innovations are
-    `GatedInnovation`s, by the names in `steps.readings`. A delay other than the one that the steps
-    were prepared for is bridged by extrapolation: prepare again if it has moved by over 0.1 s.
+    A delay other than the one that the steps were prepared for is bridged by extrapolation. Prepare
+    the log again if the delay has moved by over 0.1 s.
+
+    Args:
+        settings: the navigator's settings, by which you may differentiate.
+        steps: from the `steps` method of what `prepare` returned.
+        start: a segment's `start`, from `align`.
+        filter: "gekf", "mekf", "mekf-reset" or "invariant", or an error definition of your own.
+        frame: "ecef" or "ned".
+        resume: the result of the steps before these, to continue from.
+        save: as for `run`. It is handed the innovations by the names in `steps.readings`.
+        every: as for `run`.
+
+    Returns:
+        The result of `run`.
     """
     chosen, belief, schedule = assemble(settings, steps, start, filter, frame)
     return run(chosen, belief if resume is None else resume, schedule, save=save, every=every)

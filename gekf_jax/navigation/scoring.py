@@ -17,10 +17,14 @@ from gekf_jax.sensors.gnss import Gnss
 
 
 class Comparison(NamedTuple):
-    """A reference minus the solution at the reference's times (s), with the solution's 1σ there.
+    """A solution's errors against a reference.
 
-    Both hold "position" (m) and, if the reference has them, "velocity" (m/s), each north, east and
-    down, and "attitude": roll, pitch and yaw (rad).
+    Attributes:
+        time: the reference's stamps that the solution covers (s), shape (n,).
+        error: the reference minus the solution, each of shape (n, 3). It holds "position" (m) and,
+            if the reference has them, "velocity" (m/s), both north, east and down, and "attitude":
+            roll, pitch and yaw (rad).
+        sigma: the solution's 1σ at those times, under the same names.
     """
 
     time: np.ndarray
@@ -29,7 +33,18 @@ class Comparison(NamedTuple):
 
 
 def compare(solution: Solution, reference: Trajectory) -> Comparison:
-    """The errors wherever the solution covers the reference."""
+    """Compare a solution with a reference, wherever it covers the reference.
+
+    Args:
+        solution: what `navigate` returned. It is interpolated to the reference's times.
+        reference: the IMU's path from a better source, in the same time base.
+
+    Returns:
+        The errors, and the solution's 1σ beside them.
+
+    Raises:
+        InputError: if the two share no time.
+    """
     rows = np.flatnonzero(_covers(solution, reference.time))
     if not len(rows):
         raise InputError("The reference has no row within the solution: check its time base.")

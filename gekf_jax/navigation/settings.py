@@ -67,6 +67,15 @@ class Settings(Printed):
     defaults suit a MEMS IMU on any vehicle.
 
     Attributes:
+        imu: the IMU's error model.
+        gnss: the receiver's noise, delays and lever arm.
+        start: the uncertainty of the start, and the starting attitude if it is known.
+        vehicle: whether it is a car, and its non-holonomic constraint.
+        standstill: how rest is detected, for zero-velocity and zero-rate updates.
+        gate: when a reading counts as an outlier.
+        odometer: used if the recording has speeds.
+        barometer: used if it has heights.
+        heading: used if it has headings.
         sensors: further `Sensor`s, by the names of their readings. Each is a table like the
             others: `settings.magnetometer` reads one, and `replace` changes it.
     """
@@ -119,7 +128,9 @@ class Settings(Printed):
     def replace(self, **tables: Any) -> "Settings":
         """With some keys changed, as in `settings.replace(vehicle={"kind": "car"})`.
 
-        A whole table may stand in place of a dict of keys, and a `Sensor` under a new name adds it.
+        Args:
+            tables: by table, a dict of keys to change or a whole new table. A `Sensor` under a new
+                name is added.
 
         Raises:
             InputError: for an unknown table or key, or a value that it cannot have.

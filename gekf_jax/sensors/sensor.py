@@ -112,15 +112,23 @@ class Sensor(Source, Measurement[NavState]):
         return {}
 
     def noise(self, stated: Float[Array, " m"], context: Any) -> Float[Array, " m"]:
-        """One reading's 1σ, in SI: by default the `stated` one, or the setting `sigma` for NaN."""
+        """One reading's 1σ. By default it is the stated one, or else the setting `sigma`.
+
+        Args:
+            stated: the 1σ that came with the reading, shape (m,); NaN where there is none.
+            context: this reading's row of the context, or None.
+
+        Returns:
+            The 1σ in SI, shape (m,).
+        """
         return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
 
     def covariance(self, sigma: Float[Array, " m"], context: Any) -> Float[Array, "m m"] | None:
-        """One reading's full covariance R, given its 1σ; None if the errors are independent."""
+        """A reading's R, (m, m), from its `sigma` and `context`; None for independent errors."""
         return None
 
     def gate(self, usual: Gate) -> Gate:
-        """Its outlier gate, given the one in the settings."""
+        """Its outlier gate, given the `usual` one of the settings."""
         return usual
 
     def context(self, time: np.ndarray, geodetic: np.ndarray) -> PyTree:
@@ -136,14 +144,19 @@ class Sensor(Source, Measurement[NavState]):
         return None
 
     def initial(self, readings: Readings, geodetic: np.ndarray) -> dict[str, np.ndarray]:
-        """Starting values for its states, from its first few readings and the starting position.
+        """Starting values for its states. Return the same names when there are no readings.
 
-        A block that is left out starts at zero. Return the same names for no readings too.
+        Args:
+            readings: its first few readings.
+            geodetic: the starting latitude, longitude (rad) and ellipsoidal height (m).
+
+        Returns:
+            Values in SI, by block. A block that is left out starts at zero.
         """
         return {}
 
     def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
-        """A simulated reading at the true `state`, given a draw of its `noise`."""
+        """A simulated reading from the true `state`, its `context` and a draw of its `noise`."""
         return jnp.atleast_1d(self.expected(state, context)) + noise
 
     def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:

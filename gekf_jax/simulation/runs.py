@@ -30,6 +30,10 @@ class Simulation(eqx.Module):
     """One run. `truth`, `imu_errors` and `sensor_errors` have a row for each row of `imu`.
 
     Attributes:
+        truth: the IMU's true path, with a row for each IMU sample.
+        imu: its samples, with their errors.
+        gnss: the fixes, with their errors.
+        imu_errors: the true biases and scale factor errors at each sample.
         sensors: the readings of the scenario's further sensors, by name.
         sensor_errors: the true values of the state blocks that they add, by block.
     """
@@ -48,9 +52,19 @@ class Simulation(eqx.Module):
 
 
 def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simulation:
-    """One run of a scenario, as NumPy arrays. The same seed gives the same run.
+    """Simulate one run of a scenario.
 
-    `frame` only chooses between the paper's two gravity models, if the scenario asks for them.
+    Args:
+        scenario: the motion and the sensors.
+        seed: the same seed gives the same run.
+        frame: "ecef" or "ned". It only chooses between the paper's two gravity models, if the
+            scenario asks for them.
+
+    Returns:
+        The truth and the sensors' logs, as NumPy arrays. Its `recording` is ready for `navigate`.
+
+    Raises:
+        InputError: if the seed is negative or too large.
     """
     require_type("scenario", scenario, Scenario, 'a Scenario, such as scenario("car")')
     if not 0 <= seed < 2**63:
@@ -89,10 +103,16 @@ def _sensor_log(
 def add_errors(
     truth: Truth, spec: ImuSpec, key: PRNGKeyArray, imu_errors: ImuErrors | None = None
 ) -> Simulation:
-    """One run from a truth. It works under `jit`, and under `vmap` over keys.
+    """Add sensor errors to a truth. It works under `jit`, and under `vmap` over keys.
 
-    The IMU starts with `imu_errors`, or else with errors drawn from `spec`. The fixes get the
-    errors that their own sigmas state.
+    Args:
+        truth: from `true_motion`. The fixes get the errors that their own sigmas state.
+        spec: the IMU's error model.
+        key: a JAX random key.
+        imu_errors: the errors at time zero. By default they are drawn from `spec`.
+
+    Returns:
+        One run.
     """
     return _add_errors(truth, spec, key, imu_errors, None)
 

@@ -22,9 +22,13 @@ def _per_axis(value: ArrayLike) -> Vector:
 
 
 class ImuErrors(eqx.Module):
-    """The true biases (rad/s, m/s²) and scale factor errors (fractions) of Eqs. 14-15.
+    """An IMU's true errors (Eqs. 14-15). Each is given as one value, or one for each body axis.
 
-    Each is given as one value or one per body axis.
+    Attributes:
+        gyro_bias: rad/s.
+        accel_bias: m/s².
+        gyro_scale: the scale factor error, as a fraction.
+        accel_scale: the same for the accelerometer.
     """
 
     gyro_bias: Float[Any, "... 3"] = eqx.field(default=0.0, converter=_per_axis)

@@ -55,9 +55,15 @@ def truth_windows(
 
 
 def true_motion(scenario: Scenario, frame: str = "ecef") -> Truth:
-    """The whole truth, with the fixes at their own rate and stamped with their delay.
+    """A scenario's true motion, and what error-free sensors would log.
 
-    `frame` only chooses between the paper's two gravity models, if the scenario asks for them.
+    Args:
+        scenario: the motion and the sensors.
+        frame: "ecef" or "ned". It only chooses between the paper's two gravity models, if the
+            scenario asks for them.
+
+    Returns:
+        The truth at each IMU sample, and the fixes at their own rate, stamped with their delay.
     """
     at_samples = truth_at(scenario, np.arange(scenario.samples) / scenario.imu_rate, frame)
     fixes = truth_at(scenario, scenario.fix_times(), frame).gnss

@@ -28,7 +28,13 @@ _MISFIT_LIMIT = 4.0  # sigmas
 
 
 class AllanTerm(NamedTuple):
-    """A term on each axis, with an approximate 95% interval. A lower limit may be zero."""
+    """One term of the noise model, with an approximate 95% interval.
+
+    Attributes:
+        value: the best fit on each axis, in SI, shape (axes,).
+        lower: the interval's lower limit, which may be zero.
+        upper: its upper limit.
+    """
 
     value: NDArray
     lower: NDArray
@@ -70,7 +76,16 @@ class AllanFit:
 
 @dataclass(frozen=True)
 class AllanAnalysis:
-    """Both sensors, over the stretch from `start` to `end` (s, in the log's time base)."""
+    """The noise of an IMU at rest.
+
+    Attributes:
+        gyro: the gyro's curves and terms.
+        accel: the accelerometer's.
+        start: of the segment that was used, in the log's time base, s.
+        end: of that segment, s.
+        rate: samples a second.
+        warnings: what makes the result doubtful.
+    """
 
     gyro: AllanFit
     accel: AllanFit
@@ -90,9 +105,18 @@ class AllanAnalysis:
 
 
 def allan_deviation(samples: ArrayLike, rate: float) -> tuple[NDArray, NDArray]:
-    """Averaging times (s) and the overlapping Allan deviation of samples taken at `rate` (Hz).
+    """The overlapping Allan deviation, for averaging times up to a fifth of the record.
 
-    Time runs along the first axis. The longest averaging time is a fifth of the record.
+    Args:
+        samples: evenly spaced readings, with time along the first axis.
+        rate: samples a second.
+
+    Returns:
+        The averaging times (s), shape (k,), and the deviation in the samples' unit, shape (k, ...).
+
+    Raises:
+        InputError: for fewer than five samples, one that is not finite, or a rate that is not
+            positive.
     """
     values = np.atleast_1d(np.asarray(samples, dtype=float))
     if len(values) < _FEWEST_CLUSTERS or not np.isfinite(values).all() or not rate > 0:
@@ -111,7 +135,18 @@ def allan_deviation(samples: ArrayLike, rate: float) -> tuple[NDArray, NDArray]:
 
 
 def fit_allan(samples: ArrayLike, rate: float) -> AllanFit:
-    """The Allan deviation of (n, axes) samples at `rate` (Hz), and the terms that fit it best."""
+    """Fit white noise, bias instability and a bias random walk to any sensor's Allan deviation.
+
+    Args:
+        samples: evenly spaced readings, shape (n, axes).
+        rate: samples a second.
+
+    Returns:
+        The deviation, the fitted curve and each term with its interval.
+
+    Raises:
+        InputError: if the record is too short, or an axis is constant.
+    """
     values = np.asarray(samples, dtype=float)
     if values.ndim != 2:
         raise InputError(f"The samples must have shape (n, axes), not {values.shape}.")
@@ -179,7 +214,17 @@ class _Curve(NamedTuple):
 
 
 def analyze_allan(imu: ImuLog) -> AllanAnalysis:
-    """Fit both sensors over the log's longest still stretch, and say what is in doubt."""
+    """Fit the noise of both sensors over a log's longest segment at rest.
+
+    Args:
+        imu: the log.
+
+    Returns:
+        The curves, the fitted terms and warnings. Its `noise_settings` suit an `ImuSpec`.
+
+    Raises:
+        InputError: if the log has less than 10 s of continuous rest.
+    """
     still, warnings = still_stretch(imu)
     time = np.asarray(still.time)
     steps = np.diff(time)

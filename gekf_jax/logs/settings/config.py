@@ -113,7 +113,7 @@ class Config(_Keys):
         return settings.replace(**{name: keys for name, keys in changes.items() if keys})
 
     def with_settings(self, settings: Settings) -> "Config":
-        """The same logs with every setting spelled out, save an unused sensor's defaults."""
+        """The same logs with all of `settings` spelled out, except unused sensors' defaults."""
         document = self.model_dump(exclude_none=True)
         document |= {"format_version": FORMAT_VERSION} | plain_values(settings)
         for name, table in settings.tables.items():
@@ -161,7 +161,15 @@ def load_config(
 
 
 def dump_config(config: Config, comment: str = "") -> str:
-    """TOML, in data-sheet units, that `load_config` reads back. `comment` stands at its top."""
+    """Write a configuration as TOML, in data-sheet units.
+
+    Args:
+        config: such as `Config().with_settings(settings)`.
+        comment: text to put at the top.
+
+    Returns:
+        Text that `load_config` reads back.
+    """
     require_type("config", config, Config, "a Config, such as Config().with_settings(settings)")
     return dump_toml(config, comment)
 

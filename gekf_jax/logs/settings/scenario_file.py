@@ -248,7 +248,14 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
 
 
 def dump_scenario(scenario: Scenario) -> str:
-    """TOML, in data-sheet units, that `load_scenario` reads back as exactly this scenario."""
+    """Write a scenario as TOML, in data-sheet units.
+
+    Args:
+        scenario: any scenario.
+
+    Returns:
+        Text that `load_scenario` reads back as exactly this scenario.
+    """
     return dump_toml(_as_file(scenario))
 
 
