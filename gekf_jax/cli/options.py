@@ -28,11 +28,19 @@ Reference = Annotated[
     Path | None, typer.Option("--reference", metavar="FILE", help="A trajectory to compare with.")
 ]
 ImuFile = Annotated[
-    Path, typer.Argument(metavar="IMU", help="The IMU log: delimited text or Parquet.")
+    Path,
+    typer.Argument(
+        metavar="LOG",
+        help="A PX4, ArduPilot or u-blox log, a ROS bag, a folder or zip of tables such as Sensor "
+        "Logger's, or the IMU's table: delimited text or Parquet.",
+    ),
 ]
 GnssFile = Annotated[
-    Path,
-    typer.Argument(metavar="GNSS", help="The fixes: delimited text, Parquet, RTKLIB .pos or NMEA."),
+    Path | None,
+    typer.Argument(
+        metavar="[GNSS]",
+        help="The fixes, unless LOG holds them: a table, RTKLIB .pos, NMEA or any kind of LOG.",
+    ),
 ]
 ScenarioSource = Annotated[
     str,
@@ -40,3 +48,8 @@ ScenarioSource = Annotated[
         metavar="SCENARIO", help="A TOML file, or paper, paper-misaligned, car or drone."
     ),
 ]
+
+
+def log_names(*paths: Path | None) -> str:
+    """For a report's subtitle."""
+    return " and ".join(path.absolute().name or str(path) for path in paths if path is not None)

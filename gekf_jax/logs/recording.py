@@ -1,13 +1,36 @@
 """All the files of one run, read and checked against each other."""
 
+import dataclasses
 from pathlib import Path
-from typing import Any
 
-from gekf_jax.checks import require_type
-from gekf_jax.logs import readers
-from gekf_jax.logs.cleaning import timing
+import numpy as np
+
+from gekf_jax.checks import InputError, require_type
+from gekf_jax.logs import readers, sources
+from gekf_jax.logs.cleaning import aids, records, timing
+from gekf_jax.logs.formats.messages import AIDS
+from gekf_jax.logs.formats.ros import settle_stamps
+from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.settings.config import Config
-from gekf_jax.records import Recording
+from gekf_jax.logs.tabular.columns import POSITION
+from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, Trajectory
+from gekf_jax.screening.clock_offset import ClockFit, find_clock
+from gekf_jax.screening.repeats import drop_repeats
+from gekf_jax.screening.track import level_track
+
+
+@dataclasses.dataclass(frozen=True)
+class Loaded:
+    """A recording, and what else reading it found.
+
+    Attributes:
+        clock: what was added to the fixes' stamps.
+        onboard: the vehicle's own estimate, if the log has one.
+    """
+
+    recording: Recording
+    clock: ClockFit
+    onboard: Trajectory | None
 
 
 def read_recording(
@@ -16,20 +39,145 @@ def read_recording(
     config: Config | None = None,
     reference: str | Path | None = None,
 ) -> Recording:
-    """Read the files as `config` describes them."""
+    """Read an IMU's log and a file of fixes, and check them against each other.
+
+    Args:
+        imu: a table, a native log or a folder.
+        gnss: the fixes, in any format that `read_gnss` takes.
+        config: how to read the files, and any further ones.
+        reference: a trajectory to compare with.
+
+    Returns:
+        The logs on the IMU's clock, with each fix once, and warnings of what was wrong.
+
+    Raises:
+        InputError: naming the cause, if a file is unreadable or the files share no time.
+    """
+    return load(imu, gnss, config, reference).recording
+
+
+def read_log(
+    path: str | Path, config: Config | None = None, reference: str | Path | None = None
+) -> Recording:
+    """Read one log that holds both the IMU's samples and the fixes.
+
+    It may be a PX4, ArduPilot or u-blox log, a ROS bag, a folder or zip of tables, or one table.
+    A native log's magnetometer, barometer and wheel speed come with it. The other arguments, the
+    result and the errors are those of `read_recording`.
+    """
+    return load(path, None, config, reference).recording
+
+
+def load(
+    imu: str | Path,
+    gnss: str | Path | None,
+    config: Config | None = None,
+    reference: str | Path | None = None,
+    least_offset: float = 0.0,
+) -> Loaded:
+    """As `read_recording`, or with no `gnss` as `read_log`.
+
+    Clocks that differ by less than `least_offset` (s) are left as they are.
+    """
     config = config or Config()
     require_type("config", config, Config, "a Config, such as load_config(path)")
-    samples, warnings = readers.read_imu(imu, config.imu)
-    fixes, found = readers.read_gnss(gnss, config.gnss)
-    warnings += found + timing.check_overlap(samples.time, fixes.time, str(imu), str(gnss))
-    warnings += timing.check_motion(samples, fixes, str(imu), str(gnss))
-    aids: dict[str, Any] = {}
-    truth = None
+    streams, warnings = _streams(Path(imu), None if gnss is None else Path(gnss), config)
+    onboard = streams.pop("onboard", None)
+    settle_stamps(streams)
+    parts: dict[str, Rows] = {
+        name: streams.pop(name) for name in ("imu", "gyro", "accel") if name in streams
+    }
+    names = str(next(iter(parts.values())).path), str(streams["gnss"].path)
+    samples, found = records.imu_from(parts, config.imu)
+    rows = streams.pop("gnss")
+    fixes, repeats = drop_repeats(records.gnss_from(rows, config.gnss))
+    warnings += found + rows.warnings + [f"{names[1]}: {warning}" for warning in repeats]
+    fixes, clock, found = _on_imu_clock(samples, fixes, config, names, least_offset)
+    warnings += found
+
+    sensors: dict[str, Readings] = {}
+    for name, own in streams.items():
+        if (
+            readings := aids.own_readings(name, own, getattr(config, name), config.imu)
+        ) is not None:
+            sensors[name] = readings
+        warnings += own.warnings
     for name, path in config.files.items():
         format = getattr(config, name)
-        aids[name], found = readers.read_sensor(path, format, format.sensor_type.columns)
-        warnings += found + timing.check_overlap(samples.time, aids[name].time, str(imu), str(path))
+        sensors[name], found = readers.read_sensor(path, format, format.sensor_type.columns, name)
+        warnings += found + timing.check_overlap(
+            samples.time, sensors[name].time, names[0], str(path)
+        )
+    if "magnetometer" in sensors:
+        sensor = config.settings().magnetometer
+        sensors["magnetometer"] = aids.with_field(sensors["magnetometer"], sensor, fixes, rows)
+    truth = None
     if reference is not None:
         truth, found = readers.read_trajectory(reference, config.reference)
-        warnings += found + timing.check_overlap(samples.time, truth.time, str(imu), str(reference))
-    return Recording(samples, fixes, sensors=aids, reference=truth, warnings=tuple(warnings))
+        if _shares_clock(truth, fixes, clock):
+            truth = dataclasses.replace(truth, time=truth.time + clock.shift(truth.time))
+            found.append(f"{reference} is on the clock of the fixes, and is shifted with them.")
+        warnings += found + timing.check_overlap(samples.time, truth.time, names[0], str(reference))
+    told = tuple(dict.fromkeys(warnings))
+    return Loaded(
+        Recording(samples, fixes, sensors=sensors, reference=truth, warnings=told),
+        clock,
+        aids.onboard_trajectory(onboard, config.imu, config.gnss.height_offset)
+        if onboard
+        else None,
+    )
+
+
+def _streams(imu: Path, gnss: Path | None, config: Config) -> tuple[dict[str, Rows], list[str]]:
+    wanted = ["imu", *(name for name in AIDS if name not in config.files)]
+    wanted += ["gnss"] * (gnss is None)
+    log = sources.open_log(imu, {name: getattr(config, name) for name in wanted})
+    streams = (log.rows if log else {}) | readers.imu_rows(imu, config.imu, log)
+    streams = {name: rows for name, rows in streams.items() if name != "gnss" or gnss is None}
+    has_wheel = "imu" in streams and "speed" in streams["imu"].columns  # as KF-GINS has it
+    if has_wheel and "odometer" in wanted and config.odometer.source != "none":
+        streams["odometer"] = streams["imu"].part(["speed"])
+    if gnss is not None:
+        streams["gnss"] = readers.stream_rows(gnss, "gnss", config.gnss, POSITION)
+    elif log is not None:
+        sources.require_stream(log, "gnss", POSITION)
+    else:
+        try:
+            streams["gnss"] = sources.read_table(imu, config.gnss, POSITION)
+        except InputError as error:
+            raise InputError(f"{error} If the fixes are in another file, give that too.") from None
+    if "imu" in streams and streams["imu"].path == streams["gnss"].path:
+        streams["imu"].shared = streams["gnss"].shared = True
+    return streams, log.warnings if log else []
+
+
+def _on_imu_clock(
+    imu: ImuLog, gnss: GnssLog, config: Config, names: tuple[str, str], least: float
+) -> tuple[GnssLog, ClockFit, list[str]]:
+    """The fixes with their stamps corrected, the correction, and what is still amiss."""
+    timing.check_overlap(imu.time, gnss.time, *names)
+    delays = config.gnss.position_delay or 0.0, config.gnss.velocity_delay or 0.0
+    usable = gnss if config.gnss.use_velocity is not False else GnssLog(gnss.time, gnss.geodetic)
+    clock = None if config.gnss.align_clock is False else find_clock(imu, usable, delays, least)
+    shifted = clock.applied(gnss) if clock else gnss
+    turns = timing.check_motion(imu, shifted, *names)
+    if signs := timing.check_signs(imu, shifted, names[0]):  # and the clock's fit means nothing
+        return gnss, ClockFit(), signs
+    warnings = [timing.describe_clock(clock, imu.time[0], *names)] if clock else []
+    overlap = timing.check_overlap(imu.time, shifted.time, *names)
+    return shifted, clock or ClockFit(), warnings + overlap + turns
+
+
+def _shares_clock(reference: Trajectory, fixes: GnssLog, clock: ClockFit) -> bool:
+    """Whether a reference lies closer to the shifted fixes once it is shifted like them."""
+    if not (clock.offset or clock.drift):
+        return False
+    track = level_track(np.vstack([reference.geodetic, fixes.geodetic]))
+    path, seen = np.split(track, [len(reference.time)])
+    distances = [
+        np.mean(np.abs(np.interp(fixes.time, time, path) - seen)[inside])
+        if (inside := (fixes.time >= time[0]) & (fixes.time <= time[-1])).any()
+        else np.inf
+        for time in (reference.time, reference.time + clock.shift(reference.time))
+    ]
+    return bool(distances[1] < distances[0])

@@ -21,7 +21,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def require_row_limit(path: Path, rows: int) -> None:
+def require_row_limit(path: Path | str, rows: int) -> None:
     if rows > MAX_ROWS:
         raise InputError(f"{path}: {rows:,} rows are past the limit of {MAX_ROWS:,}. Split it.")
 
@@ -31,6 +31,7 @@ class Rows:
     """A log on its way from a file to a record.
 
     Attributes:
+        path: the file, as messages name it.
         lines: where each row stands in the file, counted from 1.
         columns: by role; in SI once the parser returns.
         increments: the roles that hold a change over each interval, not a rate.
@@ -38,9 +39,12 @@ class Rows:
         clock: the time system, if the file tells.
         never_given: roles that this kind of file has no place for, and that nobody need miss.
         height_doubt: why the heights may be above sea level rather than the ellipsoid.
+        velocity_doubt: what the velocity comes from, if that may not be the receiver's.
+        shared: whether the file holds other sensors' rows too.
+        axes: where x, y and z point, if the format says and it is not forward-right-down.
     """
 
-    path: Path
+    path: Path | str
     lines: np.ndarray
     columns: dict[str, np.ndarray]
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -49,7 +53,10 @@ class Rows:
     clock: Clock | None = None
     never_given: tuple[str, ...] = ()
     height_doubt: str = ""
+    velocity_doubt: str = ""
     line_word: str = "line"
+    axes: str | None = None
+    shared: bool = False
 
     def place(self, row: int) -> str:
         return f"{self.path}, {self.line_word} {self.lines[row]}"
@@ -68,6 +75,11 @@ class Rows:
     def select(self, rows: np.ndarray) -> None:
         self.lines = self.lines[rows]
         self.columns = {role: values[rows] for role, values in self.columns.items()}
+
+    def part(self, roles: Sequence[str]) -> "Rows":
+        """A copy with only the time and these roles, and no warnings yet."""
+        columns = {role: self.columns[role] for role in ("time", *roles)}
+        return dataclasses.replace(self, columns=columns, warnings=[], shared=True)
 
     def drop(self, unwanted: np.ndarray, reason: str) -> None:
         """Skip the rows in a mask, with a warning; `reason` follows the words "3 rows"."""

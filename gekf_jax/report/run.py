@@ -8,7 +8,7 @@ from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Code, Section, Table, Verdict, format_cell, render_page
 from gekf_jax.report.plots import Plot
-from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows
+from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows, median_differences
 from gekf_jax.report.style import FILTER_LABELS
 from gekf_jax.sensors.sensor import label_of
 
@@ -23,6 +23,7 @@ def run_page(
     filter: str,
     frame: str,
     configuration: str,
+    onboard: Comparison | None = None,
 ) -> str:
     """The HTML. `source` names the logs, and `configuration` is the TOML that repeats the run."""
     sections = []
@@ -31,6 +32,7 @@ def run_page(
             _path(solution, gnss),
             *([_outages(solution)] if solution.outages else []),
             *([_reference(errors)] if errors else []),
+            *([_onboard(onboard)] if onboard else []),
             _calibration(solution),
             _readings(solution),
         ]
@@ -111,6 +113,22 @@ def _reference(errors: Comparison) -> Section:
     )
     table = Table(("Error", "RMS", "Largest", "Within 3σ"), rows, "The reference counts as exact.")
     return Section("Against the reference", [table, chart])
+
+
+def _onboard(differences: Comparison) -> Section:
+    rows = [
+        (f"{name.capitalize()}, {part} ({QUANTITIES[name][0]})", median / QUANTITIES[name][1])
+        for name, medians in median_differences(differences).items()
+        for part, median in zip(QUANTITIES[name][2], medians, strict=True)
+    ]
+    caption = "It comes from the same sensors, so it is a comparison and not the truth."
+    chart = Plot(
+        figures.reference_errors(differences, "difference"),
+        "The autopilot's estimate minus this solution, in this solution's 3σ band.",
+        columns=3,
+    )
+    table = Table(("Difference", "Median size"), rows, caption)
+    return Section("Against the autopilot's own estimate", [table, chart])
 
 
 def _calibration(solution: Solution) -> Section:

@@ -152,11 +152,11 @@ def _nis(history: AidHistory) -> list[Series]:
     return shown
 
 
-def reference_errors(errors: Comparison) -> list[Panel]:
+def reference_errors(errors: Comparison, noun: str = "error") -> list[Panel]:
     panels = []
     for name, error in errors.error.items():
         unit, size, parts = QUANTITIES[name]
         for part, own, sigma in zip(parts, error.T, errors.sigma[name].T, strict=True):
-            title = f"{name.capitalize()} error, {part} ({unit})"
+            title = f"{name.capitalize()} {noun}, {part} ({unit})"
             panels.append(error_panel(title, errors.time, own, sigma, 1 / size, BLUE))
     return panels

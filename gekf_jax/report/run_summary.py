@@ -59,6 +59,12 @@ def error_figures(errors: Comparison, name: str) -> dict[str, np.ndarray]:
         }
 
 
+def median_differences(differences: Comparison) -> dict[str, np.ndarray]:
+    """The median size of each component, in SI."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # an empty column
+        return {name: np.nanmedian(np.abs(d), axis=0) for name, d in differences.error.items()}
+
+
 def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[str, str]]:
     time, fixes = solution.trajectory.time, solution.fixes
     found = solution.heading_found_time

@@ -17,7 +17,7 @@ from gekf_jax.sensors.states import StateBlock
 from gekf_jax.specs import Number, PerAxis, Triple
 
 # The years that the models in pygeomag cover.
-_FIRST_YEAR, _LAST_YEAR = 2010.0, 2029.99
+FIRST_YEAR, LAST_YEAR = 2010.0, 2029.99
 _UNDATED_YEAR = 2026.0
 _SECONDS_A_YEAR = 365.2425 * 86400
 # The model is evaluated once for each cell of this size: 6 km, in which it changes by 0.03 µT.
@@ -67,7 +67,7 @@ class Magnetometer(Sensor):
     _ignored = ("position",)
 
     def __check_init__(self) -> None:
-        if self.year is not None and not _FIRST_YEAR <= self.year <= _LAST_YEAR:
+        if self.year is not None and not FIRST_YEAR <= self.year <= LAST_YEAR:
             raise InputError(
                 f"The World Magnetic Model covers 2010 to 2029, not {self.year:g}: give the local "
                 "field instead."
@@ -87,7 +87,7 @@ class Magnetometer(Sensor):
         if self.field is not None or not len(time):
             return np.zeros((len(time), 3))
         dated = 1970 + time[0] / _SECONDS_A_YEAR
-        year = self.year or (min(dated, _LAST_YEAR) if dated > _FIRST_YEAR else _UNDATED_YEAR)
+        year = self.year or (min(dated, LAST_YEAR) if dated > FIRST_YEAR else _UNDATED_YEAR)
         cells, rows = np.unique(np.round(geodetic / _CELL), axis=0, return_inverse=True)
         return np.array([_earth_field(*cell, round(year, 2)) for cell in cells * _CELL])[rows]
 

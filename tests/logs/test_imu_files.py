@@ -90,7 +90,7 @@ def test_a_clock_that_restarts_is_refused(read):
 
 def test_stamps_rounded_by_a_spreadsheet_are_refused(read):
     with pytest.raises(InputError, match="more digits"):
-        read(TIME.round(1))
+        read(TIME.round())
 
 
 @pytest.mark.parametrize("period", [604800, 86400, 2**32 / 1e6])
@@ -102,9 +102,12 @@ def test_time_runs_on_through_a_rollover(read, period, before):
     assert not warnings
 
 
-def test_a_hole_is_reported_and_jitter_is_not(read):
+def test_a_gap_is_reported_and_jitter_is_no_gap(read):
     stamps = TIME + np.random.default_rng(0).uniform(-0.004, 0.004, 600)
-    assert not read(stamps)[2]
+    time, _, warnings = read(stamps)
+    assert_allclose(time, TIME, rtol=0, atol=1e-3)
+    assert "even clock of 100 Hz" in warnings and "a gap of" not in warnings
+    assert not read(stamps, even_stamps=False)[2]
     kept = np.r_[:200, 399:600]
     time, _, warnings = read(TIME[kept], RATES[kept])
     assert len(time) == 401

@@ -1,5 +1,6 @@
 """`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
 
+import contextlib
 import math
 from typing import Annotated, Any
 
@@ -21,8 +22,8 @@ Outages = Annotated[
 
 def command(
     imu: options.ImuFile,
-    gnss: options.GnssFile,
     out: options.Out,
+    gnss: options.GnssFile = None,
     config: options.Config = None,
     filter: options.Filter = "gekf",
     frame: options.Frame = "ecef",
@@ -30,23 +31,28 @@ def command(
     reference: options.Reference = None,
     outage: Outages = None,
 ) -> None:
-    """Navigate your own logs: write solution.csv, track.geojson and a report."""
+    """Navigate your own logs: write solution.csv, tracks for maps and for evo, and a report."""
     import dataclasses
 
+    import numpy as np
+
+    from gekf_jax.logs.outputs.exchange import write_gpx, write_tum
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.outputs.solution_file import write_solution
     from gekf_jax.logs.outputs.writers import write_geojson
-    from gekf_jax.logs.recording import read_recording
+    from gekf_jax.logs.recording import load
     from gekf_jax.logs.settings.config import dump_config, load_config
     from gekf_jax.navigation import compare, navigate
     from gekf_jax.report.run import run_page
-    from gekf_jax.report.run_summary import headline_rows, summarize
+    from gekf_jax.report.run_summary import headline_rows, median_differences, summarize
 
     outages = [_parse_outage(text) for text in outage or ()]
     given = load_config(config)
-    names = ("solution.csv", "track.geojson", "summary.json", "report.html")
+    names: tuple[str, ...] = ("solution.csv", "solution.tum", "track.geojson", "track.gpx")
+    names += ("reference.tum",) * (reference is not None) + ("summary.json", "report.html")
     folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
-    logs = read_recording(imu, gnss, given, reference)
+    loaded = load(imu, gnss, given, reference)
+    logs = loaded.recording
     console.warn(*logs.warnings)
     settings = given.settings()
     choices: dict[str, Any] = {
@@ -57,7 +63,9 @@ def command(
     }
     if logs.gnss.position_sigma is None:
         sigmas = ", ".join(f"{sigma:g}" for sigma in settings.per_axis().gnss.position_sigma)
-        console.note(f"{gnss.name} states no sigmas, so gnss.position_sigma holds: {sigmas} m.")
+        console.note(
+            f"{(gnss or imu).name} states no sigmas, so gnss.position_sigma holds: {sigmas} m."
+        )
     with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
         solution = navigate(logs, settings, **choices, progress=report, scratch=out)
     try:
@@ -68,11 +76,26 @@ def command(
     console.warn(*solution.warnings[len(logs.warnings) :])
     write_solution(folder.path("solution.csv"), solution)
     write_geojson(folder.path("track.geojson"), solution.trajectory)
+    write_gpx(folder.path("track.gpx"), solution.trajectory)
+    origin = np.nan_to_num(logs.gnss.geodetic[0])
+    write_tum(folder.path("solution.tum"), solution.trajectory, origin)
+    if logs.reference:
+        write_tum(folder.path("reference.tum"), logs.reference, origin)
     used, results = given.with_settings(settings), summarize(solution, errors)
+    results["clock"] = {"offset": loaded.clock.offset, "drift": loaded.clock.drift}
+    onboard = None
+    if loaded.onboard:
+        with contextlib.suppress(InputError):  # the solution is empty there
+            onboard = compare(solution, loaded.onboard)
+            if np.isnan(loaded.onboard.geodetic).all():
+                del onboard.error["position"]
+            results["onboard"] = median_differences(onboard)
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     folder.write_summary("run", results, settings=files | choices | {"config": used})
-    subtitle = f"{imu.name} and {gnss.name}"
-    page = run_page(solution, logs.gnss, errors, subtitle, filter, frame, dump_config(used))
+    subtitle = options.log_names(imu, gnss)
+    page = run_page(
+        solution, logs.gnss, errors, subtitle, filter, frame, dump_config(used), onboard
+    )
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))
 

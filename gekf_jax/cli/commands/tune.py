@@ -7,6 +7,8 @@ import typer
 from gekf_jax.checks import InputError
 from gekf_jax.cli import console, options
 
+_LONGEST_DELAY = 0.5  # s
+
 ObjectiveName = Literal[
     "outage-likelihood", "innovation-likelihood", "reference-likelihood", "reference-distance"
 ]
@@ -34,8 +36,8 @@ Optimizer = Annotated[
 
 def command(
     imu: options.ImuFile,
-    gnss: options.GnssFile,
     out: options.Out,
+    gnss: options.GnssFile = None,
     config: options.Config = None,
     reference: options.Reference = None,
     filter: options.Filter = "gekf",
@@ -47,7 +49,7 @@ def command(
     """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
     from gekf_jax import tuning
     from gekf_jax.logs.outputs.folder import OutputFolder
-    from gekf_jax.logs.recording import read_recording
+    from gekf_jax.logs.recording import load
     from gekf_jax.logs.settings.config import dump_config, load_config, rounded
     from gekf_jax.report.tune import held_out_table, parameter_table, render_tune, summary
 
@@ -66,7 +68,9 @@ def command(
     }
     names = ("config.toml", "summary.json", "report.html")
     folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
-    logs = read_recording(imu, gnss, given, reference)
+    # A short offset between the clocks is left for the fit to find as a delay.
+    fits_delay = not parameter or any("delay" in name for name in parameter)
+    logs = load(imu, gnss, given, reference, _LONGEST_DELAY * fits_delay).recording
     console.warn(*logs.warnings)
     console.note("The first fit for a set of sensors spends a minute or so on compiling.")
     with console.progress(f"Tuning on {len(logs.imu.time):,} samples") as report:
@@ -92,7 +96,7 @@ def command(
     used = {"parameters": parameter, "config": given.with_settings(given.settings())}
     results = {"warnings": warnings, **summary(result)}
     folder.write_summary("tune", results, settings=files | choices | used)
-    page = render_tune(result, f"{imu.name} and {gnss.name}", text, warnings)
+    page = render_tune(result, options.log_names(imu, gnss), text, warnings)
     folder.write_text("report.html", page)
     for table in (parameter_table(result), held_out_table(result)):
         console.table(table.header, table.rows)

@@ -1,6 +1,7 @@
 """IMU samples: increments turned into rates, and checks that the units and axes are believable."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,24 @@ def drop_impossible(rows: Rows) -> None:
     impossible = (np.abs(rows.stack((*GYRO, *ACCEL))) > _BEYOND_ANY_IMU).any(axis=1)
     if np.sum(impossible) <= max(2, len(rows.lines) / 100):
         rows.drop(np.asarray(impossible), "with a value beyond the range of any IMU")
+
+
+def join(gyro: Rows, accel: Rows) -> Rows:
+    """One log from two with clean stamps, at those of the gyro unless the other is much faster."""
+    periods = [usual_step(rows.columns["time"]) for rows in (gyro, accel)]
+    kept, other = (accel, gyro) if periods[1] < periods[0] / 1.5 else (gyro, accel)
+    time, stamps = kept.columns["time"], other.columns["time"]
+    after = np.clip(np.searchsorted(stamps, time), 1, len(stamps) - 1)
+    inside = (time >= stamps[0]) & (time <= stamps[-1])
+    inside &= stamps[after] - stamps[after - 1] <= GAP_STEPS * max(periods)
+    if inside.sum() < 2:
+        raise InputError(f"{gyro.path} and {accel.path} share no time. Check their time columns.")
+    for role in other.columns.keys() & (GYRO if other is gyro else ACCEL):
+        kept.columns[role] = np.interp(time, stamps, other.columns[role])
+    kept.select(inside)
+    kept.warnings = gyro.warnings + accel.warnings
+    kept.path = f"{gyro.path} with {Path(accel.path).name}"
+    return kept
 
 
 def increment_spans(time: np.ndarray, delta_velocity: np.ndarray) -> np.ndarray:
@@ -101,7 +120,8 @@ def check_accelerometer(rows: Rows, accel: np.ndarray) -> None:
         rows.warn(
             "the IMU looks upside down: with z down, it reads −9.8 m/s² at rest, not +9.8. "
             'Set `axes` to where x, y and z point, such as "forward-left-up" or '
-            '"right-forward-up". Until then, a lever arm is taken in the wrong axes.'
+            '"right-forward-up". Until then, a lever arm is taken in the wrong axes. If the axes '
+            "are right, the accelerometer's sign is reversed, as on iOS: negate accel_unit."
         )
     elif down > -0.3:
         rows.warn(

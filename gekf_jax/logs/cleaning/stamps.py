@@ -9,7 +9,9 @@ from scipy.ndimage import median_filter
 from gekf_jax.checks import InputError
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK, Rows, count
 from gekf_jax.logs.settings.reading import ImuFormat, TableFormat, TimeBase
+from gekf_jax.logs.tabular.columns import ACCEL, GYRO
 from gekf_jax.records import TimedWarning
+from gekf_jax.screening.sample_clock import even_stamps
 
 # In usual steps between rows.
 GAP_STEPS, _WILD_STEPS, _STRAY_STEPS = 5, 20, 50
@@ -20,9 +22,17 @@ _MOST_STRAYS = 5
 
 
 def usual_step(time: np.ndarray) -> float:
-    """The median step between distinct stamps, in any order; NaN if there is none."""
-    steps = np.diff(np.sort(time))
-    return float(np.median(steps[steps > 0])) if steps.any() else np.nan
+    """The median step between distinct stamps, in any order; NaN if there is none.
+
+    Where the stamps come in bursts, it is the mean step over runs of several bursts.
+    """
+    ordered = np.sort(time)
+    steps = np.diff(ordered)
+    if not steps.any():
+        return np.nan
+    usual, run = float(np.median(steps[steps > 0])), min(len(time) // 16, 256)
+    overall = float(np.median(np.diff(ordered[::run]))) / run if run > 1 else 0.0
+    return overall if overall > 2 * usual else usual
 
 
 def clean_stamps(rows: Rows, format: TableFormat) -> None:
@@ -34,7 +44,7 @@ def clean_stamps(rows: Rows, format: TableFormat) -> None:
     # A few fixes after a tunnel are worth having, where a few IMU samples are not.
     strays = _strays(rows.columns["time"], _MOST_STRAYS if isinstance(format, ImuFormat) else 1)
     rows.drop(strays, "with a wild time stamp, far from all the others")
-    _sort(rows)
+    _sort(rows, format)
     shift = _shift_to(format.time_base, rows) if format.time_base else 0.0
     rows.columns["time"] = rows.columns["time"] + (shift + (format.time_offset or 0.0))
     _warn_of_gaps(rows)
@@ -88,9 +98,12 @@ def _strays(time: np.ndarray, most: int) -> np.ndarray:
     return (time < first) | (time > last)
 
 
-def _sort(rows: Rows) -> None:
+def _sort(rows: Rows, format: TableFormat) -> None:
+    may_even = isinstance(format, ImuFormat) and format.even_stamps is not False
     backward = np.append(False, np.diff(rows.columns["time"]) < 0)
     if not backward.any() and np.diff(rows.columns["time"]).all():
+        if may_even:
+            _even_out(rows, backward)
         return
     rows.warn_rows(backward, "sorted {} out of time order.")
     restart = rows.place(int(np.diff(rows.columns["time"]).argmin()) + 1)
@@ -106,12 +119,36 @@ def _sort(rows: Rows) -> None:
             f"{restart}: the clock starts again, so two recordings cover the same times. "
             "Split the file at this line."
         )
+    if may_even and _even_out(rows, copied):
+        return
     if (clashes := repeated & ~copied).sum() > max(_WILD_STEPS, len(order) / 3):
         raise InputError(
             f"{rows.place(int(clashes.argmax()))}: {clashes.sum():,} of {len(order):,} rows repeat "
             "a time stamp with other values. Export the stamps with more digits, one sensor a file."
         )
     rows.drop(repeated, "with a repeated time stamp")
+
+
+def _even_out(rows: Rows, copied: np.ndarray) -> bool:
+    """Put an IMU's rows, bar the `copied` ones, on its own clock if the stamps are a host's."""
+    time = rows.columns["time"][~copied]
+    steps = np.diff(time)
+    if not len(steps) or steps.min() > 0.75 * usual_step(time):
+        return False
+    values = rows.stack([role for role in (*GYRO, *ACCEL) if role in rows.columns])[~copied]
+    # Increments are as uneven as their spans, so only bursts can be told from the stamps.
+    if rows.increments and np.quantile(steps, 0.2) > 0.25 * steps.mean():
+        return False
+    if (even := even_stamps(time, values)) is None:
+        return False
+    rows.drop(copied, "with a repeated time stamp")
+    rows.columns["time"] = even
+    rows.warn(
+        "the stamps come in bursts or jitter, as when a host stamps samples on arrival. They are "
+        f"put on the sensor's even clock of {1 / usual_step(even):.4g} Hz, which moves them by up "
+        f"to {1e3 * np.abs(time - even).max():.3g} ms. imu.even_stamps = false turns this off."
+    )
+    return True
 
 
 def _shift_to(base: TimeBase, rows: Rows) -> float:

@@ -9,11 +9,17 @@ from gekf_jax.logs.cleaning.inertial import window_means
 from gekf_jax.logs.cleaning.stamps import leap_seconds, usual_step
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK
 from gekf_jax.records import GnssLog, ImuLog
+from gekf_jax.screening.clock_offset import ClockFit
+from gekf_jax.screening.motion_match import find_reversed
 
 _LEAP_SECONDS = 18  # since 2017; used where the stamps tell no date
 _LONGEST_LAG = 40  # s
 _SLOWEST_COURSE = 2.0  # m/s; below it, the direction of travel is mostly noise
 _FEWEST_SECONDS = 30
+_NEGATE = {
+    "accel": 'negate its unit, as in accel_unit = "-1 m/s^2"',
+    "gyro": 'negate their unit, as in gyro_unit = "-1 rad/s"',
+}
 
 
 def check_overlap(
@@ -41,6 +47,20 @@ def check_overlap(
     return []
 
 
+def check_signs(imu: ImuLog, gnss: GnssLog, imu_name: str = "IMU") -> list[str]:
+    """Name a sensor whose readings match the fixes far better with the opposite sign."""
+    match find_reversed(imu, gnss):
+        case ("accel",):
+            cause = f"The accelerometer's sign is reversed, as on iOS: {_NEGATE['accel']}"
+        case ("gyro",):
+            cause = f"The gyros' signs are reversed: {_NEGATE['gyro']}"
+        case ("gyro", "accel"):
+            cause = f"Its axes are left-handed: {_NEGATE['accel']}, and {_NEGATE['gyro']}"
+        case _:
+            return []
+    return [f"{imu_name} does not move as the fixes do, so the solution is wrong. {cause}."]
+
+
 def check_motion(
     imu: ImuLog, gnss: GnssLog, imu_name: str = "IMU", gnss_name: str = "GNSS"
 ) -> list[str]:
@@ -63,7 +83,10 @@ def check_motion(
     correlation, slope = np.array([_fit(tracked, np.roll(felt, -lag)) for lag in lags]).T
     best = int(correlation.argmax())
     if correlation[_LONGEST_LAG] < -0.9 and correlation[best] < -correlation[_LONGEST_LAG]:
-        return [f"{imu_name} turns left where {gnss_name} turns right. Check the gyros' signs."]
+        return [
+            f"{imu_name} turns left where {gnss_name} turns right. Check the gyros' signs, and the "
+            f"accelerometer's sign, which iOS reverses: {_NEGATE['accel']}."
+        ]
     if correlation[best] < 0.85:
         return []
     for factor, unit in ((180 / np.pi, "deg/s"), (np.pi / 180, "rad/s")):
@@ -80,6 +103,23 @@ def check_motion(
     if abs(abs(lag) - leap) <= 2:
         return [f"{finding} than in {gnss_name}. {_leap_cure(np.sign(lag) * leap, gnss_name)}"]
     return [f"{finding} than in {gnss_name}. If the clocks differ, correct one by time_offset."]
+
+
+def describe_clock(clock: ClockFit, imu_start: float, imu_name: str, gnss_name: str) -> str:
+    """The warning that tells what was done to the fixes' stamps."""
+    change = f"{clock.offset:+.3f} s (± {clock.sigma:.2g})"
+    if clock.drift:
+        change += f" at the first fix, and by {1e3 * clock.drift:+.3g} ms more each second"
+    if clock.velocity_lag:
+        change += f", and their velocities by {-clock.velocity_lag:+.2f} s more"
+    cause = " It may be the receiver's latency." * (-2 < clock.offset < 0.1 and not clock.drift)
+    if abs(abs(clock.offset) - _leap_at(imu_start)) < 1:
+        cause = " One is probably in GPS time and the other in UTC."
+    kind = "an offset and a drift" if clock.drift else "an offset"
+    return (
+        f"The motion shows {kind} between the clocks of {imu_name} and {gnss_name}.{cause} "
+        f"The fixes' stamps are shifted by {change}. gnss.align_clock = false turns this off."
+    )
 
 
 def _course_rate(gnss: GnssLog, seconds: np.ndarray) -> np.ndarray:

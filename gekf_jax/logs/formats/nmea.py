@@ -1,4 +1,4 @@
-"""NMEA 0183: position from GGA, date and ground velocity from RMC, sigmas from GST."""
+"""NMEA 0183: position from GGA, ground velocity from RMC or VTG, date from RMC or ZDA, and GST."""
 
 import datetime
 import math
@@ -15,7 +15,7 @@ from gekf_jax.logs.tabular.columns import POSITION, SIGMA
 
 # Anywhere in a line: loggers put their own stamps first, and receivers mix in binary messages.
 _SENTENCE = re.compile(
-    rb"\$([A-OQ-Z][A-Z](GGA|RMC|GST),[^$*\n]*)(?:\*([0-9A-F]{2}))?", re.IGNORECASE
+    rb"\$([A-OQ-Z][A-Z](GGA|RMC|GST|VTG|ZDA),[^$*\n]*)(?:\*([0-9A-F]{2}))?", re.IGNORECASE
 )
 _KNOT = 1852 / 3600
 _LENGTH_UNITS = {"M": 1.0, "": 1.0, "F": 0.3048}
@@ -29,7 +29,7 @@ def looks_like_nmea(text: bytes) -> bool:
     return re.search(rb"\$(G[A-Z]{4}|[A-Z]{2}GGA),", _tidy(text[:100_000]), re.I) is not None
 
 
-def read_nmea(path: Path, text: bytes) -> Rows:
+def read_nmea(path: Path | str, text: bytes) -> Rows:
     require_row_limit(path, text.count(b"\n"))
     epochs, damaged = _read_epochs(_tidy(text))
     if not any("lat" in epoch for epoch in epochs):
@@ -48,7 +48,7 @@ def read_nmea(path: Path, text: bytes) -> Rows:
         )
     if "midnight" in columns:
         columns["time"], rows.epoch = _add_dates(columns["time"], columns.pop("midnight")), 0.0
-    rows.drop(np.isnan(columns["has_gga"]), "of RMC or GST with no GGA of the same time")
+    rows.drop(np.isnan(columns["has_gga"]), "of RMC, GST or ZDA with no GGA of the same time")
     rows.drop(np.isnan(rows.columns["lat"]), "without a satellite fix (GGA quality 0, 6 or 7)")
     separation = rows.columns["separation"]
     known = np.flatnonzero(np.isfinite(separation))
@@ -76,26 +76,42 @@ def _sentences(text: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
 def _read_epochs(text: bytes) -> tuple[list[Fields], list[int]]:
     """The sentences merged by time of day, and the lines of those that cannot be trusted."""
     uses_checksums = any(match[3] for _, match in _sentences(text[:100_000]))
-    parsers = {b"GGA": _gga, b"RMC": _rmc, b"GST": _gst}
+    parsers = {b"GGA": _gga, b"RMC": _rmc, b"GST": _gst, b"ZDA": _zda}
     epochs: list[Fields] = []
-    damaged = []
+    damaged, talker = [], b""
+    untimed: Fields = {}
+    kinds = [match[2].upper() for _, match in _sentences(text[:10_000])]
+    leads = kinds[:1] == [b"VTG"] and b"RMC" not in kinds
     for line, match in _sentences(text):
         body = match[1].decode(errors="replace")
         if uses_checksums and (match[3] or b"").decode().upper() != calc_checksum(body):
             damaged.append(line)
             continue
         fields = body.upper().split(",")
-        if not fields[1]:
-            continue  # the receiver does not know the time yet
+        kind = match[2].upper()
         try:
-            time, values = _time_of_day(fields[1]), parsers[match[2].upper()](fields)
-        except (ValueError, LookupError):
+            if kind == b"VTG":
+                untimed = _vtg(fields)
+                # It has no time. It goes with the epoch before it, unless it opens each epoch.
+                if epochs and not leads:
+                    epochs[-1] |= untimed | epochs[-1]
+                continue
+            if not fields[1]:
+                continue  # the receiver does not know the time yet
+            time, values = _time_of_day(fields[1]), parsers[kind](fields)
+        except (ValueError, LookupError, OverflowError):
             damaged.append(line)
             continue
         # A sentence may trail its fix by an epoch or two.
         epoch = next((epoch for epoch in epochs[:-4:-1] if epoch["time"] == time), None)
-        if epoch is None or ("lat" in epoch and "has_gga" in values):
-            epochs.append(epoch := {"time": time, "line": line})
+        if epoch is not None and "lat" in epoch and "has_gga" in values:
+            if match[1][:2] != talker:
+                continue  # the same fix, under the name of another constellation
+            epoch = None
+        if epoch is None:
+            epochs.append(epoch := {"time": time, "line": line} | (untimed if leads else {}))
+            untimed = {}
+        talker = match[1][:2] if "lat" in values else talker
         epoch |= values | ({"line": line} if "has_gga" in values else {})
     return epochs, damaged
 
@@ -124,12 +140,27 @@ def _rmc(fields: list[str]) -> Fields:
         century = 1900 if year >= 80 else 2000
         midnight = datetime.datetime(century + year, month, day, tzinfo=datetime.UTC)
         values["midnight"] = midnight.timestamp()
-    speed, course = _number(fields[7]) * _KNOT, math.radians(_number(fields[8]))
+    return values | _velocity(fields[7], fields[8], "".join(fields[12:13]))
+
+
+def _vtg(fields: list[str]) -> Fields:
+    return _velocity(fields[5], fields[1], "".join(fields[9:10]))
+
+
+def _velocity(knots: str, degrees: str, mode: str) -> Fields:
+    speed, course = _number(knots) * _KNOT, math.radians(_number(degrees))
     if math.isnan(course) and speed < _AT_REST:
         speed, course = 0.0, 0.0
-    if "".join(fields[12:13]) not in ("E", "M", "N"):
-        values |= {"vel_n": speed * math.cos(course), "vel_e": speed * math.sin(course)}
-    return values
+    if mode in ("E", "M", "N"):  # estimated, typed in, not valid
+        return {}
+    return {"vel_n": speed * math.cos(course), "vel_e": speed * math.sin(course)}
+
+
+def _zda(fields: list[str]) -> Fields:
+    if not fields[4]:
+        return {}
+    day, month, year = map(int, fields[2:5])
+    return {"midnight": datetime.datetime(year, month, day, tzinfo=datetime.UTC).timestamp()}
 
 
 def _gst(fields: list[str]) -> Fields:

@@ -31,7 +31,7 @@ def looks_like_rtklib(text: bytes) -> bool:
     return bool(bare) or any(map(_HEADER.match, lines))
 
 
-def read_rtklib(path: Path, text: bytes) -> Rows:
+def read_rtklib(path: Path | str, text: bytes) -> Rows:
     text = text.translate(_SEPARATORS, delete=b'"')
     lines = first_lines(text)
     start = next((index + 1 for index, line in enumerate(lines) if _HEADER.match(line)), 0)
@@ -60,7 +60,7 @@ def read_rtklib(path: Path, text: bytes) -> Rows:
         rows.count_from_first_week()
     if system == "jst":
         rows.columns["time"] = rows.columns["time"] - _JST_AHEAD
-    if "/geodetic" in comments:
+    if re.search(r"height=\w+/geodetic", comments):
         rows.height_doubt = 'with RTKLIB\'s "geodetic" height setting the file holds'
     if "q" in rows.columns:
         no_fix = np.isin(rows.columns["q"], (_NO_SOLUTION, _DEAD_RECKONING))
@@ -134,7 +134,7 @@ def _from_ecef_axes(fields: dict[str, np.ndarray], geodetic: np.ndarray) -> dict
     return columns
 
 
-def _base_position(path: Path, comments: str) -> np.ndarray:
+def _base_position(path: Path | str, comments: str) -> np.ndarray:
     line = re.search(r"ref pos\s*:(.*)", comments)
     numbers = np.array(re.findall(r"-?\d+(?:\.\d+)?", line[1] if line else ""), dtype=float)
     if len(numbers) == 7:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,36 +10,58 @@ import numpy as np
 import polars as pl
 
 from gekf_jax.checks import InputError
+from gekf_jax.logs.formats import exports
+from gekf_jax.logs.formats.messages import Message, unit_factor
 from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.settings.reading import SensorFormat, TableFormat
 from gekf_jax.logs.tabular import cells, delimited
-from gekf_jax.logs.tabular.columns import UNIT_KEYS, UNIT_KINDS, Column, assign
+from gekf_jax.logs.tabular.columns import (
+    ACCEL,
+    GYRO,
+    HINTS,
+    TIME,
+    UNIT_KEYS,
+    UNIT_KINDS,
+    Column,
+    assign,
+)
 from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
 from gekf_jax.sensors.sensor import unit_of_readings
 from gekf_jax.units import Unit, column_unit, parse_unit
 
 
 def read_text_table(
-    path: Path, text: bytes, format: TableFormat, roles: Sequence[str], required: Sequence[str]
+    path: Path | str,
+    text: bytes,
+    format: TableFormat,
+    roles: Sequence[str],
+    required: Sequence[str],
+    message: Message | None = None,
 ) -> Rows:
+    """The rows of a table, which holds `message` if that is given."""
     text = unquote_lines(text)
     with _naming(path):
         layout = find_layout(text, format, roles)
     with _naming(f"{path}, line {max(layout.start, 1)}"):
-        columns = _find_columns(layout.headings, format, roles, required)
+        columns, message = _find_columns(layout.headings, format, roles, required, message)
         units = _find_units(columns, format, delimited.has_clock_times(layout, columns))
-    return _to_si(delimited.read_rows(path, text, layout, columns), columns, units, format)
+    rows = delimited.read_rows(path, text, layout, columns)
+    return _finish(_to_si(rows, columns, units), columns, message, format)
 
 
 def read_parquet(
-    path: Path, data: bytes, format: TableFormat, roles: Sequence[str], required: Sequence[str]
+    path: Path | str,
+    data: bytes,
+    format: TableFormat,
+    roles: Sequence[str],
+    required: Sequence[str],
 ) -> Rows:
     try:
         scan = pl.scan_parquet(io.BytesIO(data))
         require_row_limit(path, scan.select(pl.len()).collect().item())
         names = scan.collect_schema().names()
         with _naming(path):
-            columns = _find_columns(names, format, roles, required)
+            columns, message = _find_columns(names, format, roles, required)
         table = scan.select(
             pl.nth(column.position).alias(role) for role, column in columns.items()
         ).collect()
@@ -57,6 +80,8 @@ def read_parquet(
         values = table[role]
         if role == "time" and clock_times:
             values = _parquet_stamps(values, rows)
+        elif role in HINTS:
+            values = cells.parse_hints(values.cast(pl.String, strict=False), format.decimal or ".")
         elif values.dtype == pl.String:
             values = cells.parse_numbers(values, format.decimal or ".")
         elif values.dtype.is_numeric() or values.dtype == pl.Null:
@@ -72,7 +97,7 @@ def read_parquet(
                 f"{column.heading!r}. Export it as numbers."
             )
         rows.columns[role] = values.to_numpy()
-    return _to_si(rows, columns, units, format)
+    return _finish(_to_si(rows, columns, units), columns, message, format)
 
 
 def _parquet_stamps(values: pl.Series, rows: Rows) -> pl.Series:
@@ -96,14 +121,27 @@ def _naming(place: Path | str) -> Iterator[None]:
 
 
 def _find_columns(
-    headings: Sequence[str], format: TableFormat, roles: Sequence[str], required: Sequence[str]
-) -> dict[str, Column]:
-    columns = assign(headings, roles, format.columns)
+    headings: Sequence[str],
+    format: TableFormat,
+    roles: Sequence[str],
+    required: Sequence[str],
+    message: Message | None = None,
+) -> tuple[dict[str, Column], Message | None]:
+    if message is None and not isinstance(format.columns, tuple):
+        message = exports.recognise(headings, required)
+    columns = assign(
+        headings, roles, format.columns, message.columns(headings) if message else None
+    )
     missing = [role for role in required if role not in columns]
     if not missing:
-        return columns
+        return columns, message
     if isinstance(format.columns, tuple):
         raise InputError(f"`columns` lacks {', '.join(missing)}. Add what is missing.")
+    if missing in (list(GYRO), list(ACCEL)):
+        raise InputError(
+            f"no column for {', '.join(missing)}. If the gyro and the accelerometer have a file "
+            "each, give their folder, or give the gyro's file and name the other in imu.accel_file."
+        )
     if any(headings):
         shown = ", ".join(repr(name[:30]) for name in headings[:20])
         raise InputError(
@@ -124,11 +162,15 @@ def _find_units(
     units = {}
     unknown: dict[str, str] = {}
     for role, column in columns.items():
-        if role == "week" or (role == "time" and clock_times):
+        if role == "time" and clock_times:
             continue
-        is_reading = isinstance(format, SensorFormat) and role != "time"
+        is_reading = isinstance(format, SensorFormat) and role in format.roles_read[len(TIME) :]
+        if not is_reading and (role in HINTS or role not in UNIT_KEYS):
+            if unit := _optional_unit(role, column, format):
+                units[role] = unit
+            continue
         key, like = "unit" if is_reading else UNIT_KEYS[role], _units_like(role, format)
-        if text := getattr(format, key) or column.unit or (like == ("1",) and "1"):
+        if text := getattr(format, key, None) or column.unit or (like == ("1",) and "1"):
             with _naming(f"column {column.heading!r} ({key})"):
                 units[role] = column_unit(text, *like)
         else:
@@ -147,23 +189,55 @@ def _units_like(role: str, format: TableFormat) -> tuple[str, ...]:
     return (unit_of_readings(sensor),) if sensor and role != "time" else UNIT_KINDS[UNIT_KEYS[role]]
 
 
-def _to_si(
-    rows: Rows, columns: dict[str, Column], units: dict[str, Unit], format: TableFormat
-) -> Rows:
+def _optional_unit(role: str, column: Column, format: TableFormat) -> Unit | None:
+    if role not in UNIT_KEYS:
+        return Unit(unit_factor(column.unit), ()) if column.unit else None
+    key = UNIT_KEYS[role]
+    # These names come from programs that all give metres, where "hAcc" may be millimetres.
+    in_metres = re.search(r"^ep[hv]$|^(horizontal|vertical|)[\W_]?accuracy$", column.heading, re.I)
+    text = column.unit or ("m" if in_metres else getattr(format, key, None) or HINTS[role])
+    with contextlib.suppress(InputError):
+        return column_unit(text, *UNIT_KINDS[key]) if text else None
+    return None
+
+
+def _to_si(rows: Rows, columns: dict[str, Column], units: dict[str, Unit]) -> Rows:
     overruled = []
     for role, unit in units.items():
-        column, like = columns[role], _units_like(role, format)
+        column = columns[role]
         with np.errstate(over="ignore"):
             values = rows.columns[role] * unit.factor
         rows.columns[role] = np.where(np.isfinite(values), values, np.nan)
-        if unit.dimension != parse_unit(like[0]).dimension:
+        if role in GYRO + ACCEL and unit.dimension != _rate_dimension(role):
             rows.increments.add(role)
-        if column.unit and not np.isclose(parse_unit(column.unit).factor, unit.factor, atol=0):
+        if column.unit and not np.isclose(unit_factor(column.unit), unit.factor, atol=0):
             overruled.append(repr(column.heading))
+    for role in sorted((columns.keys() - units.keys()) & HINTS.keys() & UNIT_KEYS.keys()):
+        del rows.columns[role]
+        rows.warn(f"{columns[role].heading!r} is not used, as its heading gives no fitting unit.")
     if overruled:
         rows.warn(f"the configured unit replaces the one in {', '.join(overruled)}.")
+    return rows
+
+
+def _rate_dimension(role: str) -> tuple[float, ...]:
+    return parse_unit(UNIT_KINDS[UNIT_KEYS[role]][0]).dimension
+
+
+def _finish(
+    rows: Rows, columns: dict[str, Column], message: Message | None, format: TableFormat
+) -> Rows:
+    if message is not None:
+        message.complete(rows)
+        if "gyro_x" in (format.columns or ()):  # whoever names the columns names the axes too
+            rows.axes = None
+        return rows
     if "height" in columns and "alt" in columns["height"].heading.lower():
         rows.height_doubt = f"a column called {columns['height'].heading!r} often holds"
+    if rows.epoch is not None and (clock := re.search("gps|utc", columns["time"].heading.lower())):
+        rows.clock = rows.clock or ("gps" if clock[0] == "gps" else "utc")
+    if "course" in rows.columns and not isinstance(format.columns, tuple):
+        rows.velocity_doubt = f"{columns['course'].heading!r} and the speed"
     if "week" in columns:
         rows.count_from_first_week()
     return rows

@@ -1,6 +1,7 @@
 """The keys that say how to read a log. Each is optional where the file itself says enough."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -69,6 +70,9 @@ class TableFormat(TomlTable):
         time_unit: the unit of numeric time stamps.
         time_base: what to convert dated stamps to: a clock, and the moment it counts from.
         time_offset: added to every stamp, last of all.
+        source: which to take where a log holds several: a topic's or message's name, or an
+            instance counted from 0. "none" leaves out a log's own barometer, odometer, heading
+            or magnetometer.
     """
 
     roles_read: ClassVar[tuple[str, ...]] = ()
@@ -80,6 +84,7 @@ class TableFormat(TomlTable):
     time_unit: Annotated[str | None, _unit_of("s")] = None
     time_base: TimeBase | None = None
     time_offset: Seconds | None = None
+    source: Annotated[int, pydantic.Field(strict=True, ge=0)] | str | None = None
 
     @pydantic.field_validator("columns", mode="before")
     @classmethod
@@ -95,7 +100,10 @@ class ImuFormat(TableFormat):
     Attributes:
         gyro_unit: of a rate ("deg/s"), or of an angle ("rad") if the rows hold increments.
         accel_unit: of an acceleration ("g"), or of a speed ("m/s") if the rows hold increments.
-        axes: where the file's x, y and z point; by default "forward-right-down".
+        axes: where the file's x, y and z point; by default as its format specifies, and for a plain
+            table "forward-right-down".
+        accel_file: the accelerometer's table, if the IMU's file holds only the gyro.
+        even_stamps: False keeps stamps that come in bursts or jitter as they are.
     """
 
     roles_read = roles.IMU
@@ -104,6 +112,13 @@ class ImuFormat(TableFormat):
     gyro_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["gyro_unit"])] = None
     accel_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["accel_unit"])] = None
     axes: str | None = None
+    accel_file: Path | None = None
+    even_stamps: pydantic.StrictBool | None = None
+
+    @pydantic.field_validator("accel_file")
+    @classmethod
+    def _from_own_folder(cls, file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
+        return file and ((info.context or {}).get("folder", Path()) / file).absolute()
 
     @pydantic.field_validator("axes")
     @classmethod
@@ -129,9 +144,12 @@ class GnssFormat(_PositionFormat):
         length_unit: of the height and the position's sigmas.
         velocity_unit: of the velocity and its sigmas.
         height_offset: added to every height; for heights above sea level, the geoid separation.
+        align_clock: False keeps the stamps even where the motion shows that the clocks differ.
     """
 
     roles_read = roles.GNSS
+
+    align_clock: pydantic.StrictBool | None = None
 
 
 class TrajectoryFormat(_PositionFormat):

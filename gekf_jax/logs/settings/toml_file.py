@@ -16,6 +16,10 @@ from gekf_jax.logs.text import read_bytes, to_utf8
 
 MAX_TOML_BYTES = 1_000_000
 _MAX_LINES_SEARCHED = 1000
+_DEEPEST = 20
+_OUTLANDISH = (
+    f"it is nested over {_DEEPEST} deep, or holds an integer beyond 64 bits. No setting needs that."
+)
 
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 
@@ -80,10 +84,21 @@ def parse_toml(
             f"{source}, line {line}: not valid TOML ({str(error).split(' (at ')[0]}). Write each "
             'key once as key = value, with decimal points, and text or units in "straight quotes".'
         ) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{source}: {_OUTLANDISH}") from None
+    if not _is_modest(document):
+        raise InputError(f"{source}: {_OUTLANDISH}")
     try:
         return model.model_validate(document, context={"folder": folder or Path()})
     except pydantic.ValidationError as error:
         raise InputError(_explain(error, document, text, source)) from None
+
+
+def _is_modest(node: Any, depth: int = 0) -> bool:
+    if isinstance(node, dict | list):
+        items = node.values() if isinstance(node, dict) else node
+        return depth < _DEEPEST and all(_is_modest(item, depth + 1) for item in items)
+    return not isinstance(node, int) or abs(node) < 2**63
 
 
 def dump_toml(table: pydantic.BaseModel, comment: str = "") -> str:

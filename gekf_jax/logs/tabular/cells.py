@@ -13,6 +13,7 @@ _STAMP = (
 )
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d+|\.)?|\.\d+)([eEdD][-+]?\d+)?")
 _MISSING = ["", "-", "na", "n/a", "#n/a", "null", "none", "nan", "-nan", "-nan(ind)"]
+_NO_FIX = r"^(no.?(fix|gps)|none|invalid|void|v|false|no)$"
 
 
 def is_stamp(cell: str) -> bool:
@@ -39,6 +40,12 @@ def parse_numbers(cells: pl.Series, decimal: str = ".") -> pl.Series:
         repaired = text.set(text.is_in(_MISSING), "nan").cast(pl.Float64, strict=False)
         numbers = numbers.scatter(odd, repaired)
     return numbers
+
+
+def parse_hints(cells: pl.Series, decimal: str) -> pl.Series:
+    """Like `parse_numbers`, but words that deny a fix are -1, and other words are missing."""
+    denied = cells.str.strip_chars().str.to_lowercase().str.contains(_NO_FIX).fill_null(False)
+    return parse_numbers(cells, decimal).set(denied, -1.0).fill_null(float("nan"))
 
 
 def parse_stamps(cells: pl.Series, *, dated: bool) -> pl.Series:

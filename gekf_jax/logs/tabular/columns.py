@@ -1,5 +1,6 @@
 """What a column holds (its role) and in which unit, from its heading or from the configuration."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -20,8 +21,22 @@ TIME = ("time", "week")
 GYRO, ACCEL = triple("gyro", "xyz"), triple("accel", "xyz")
 POSITION, ATTITUDE = ("lat", "lon", "height"), ("roll", "pitch", "yaw")
 VELOCITY, SIGMA, VELOCITY_SIGMA = triple("vel"), triple("sigma"), triple("sigma_vel")
-IMU = (*TIME, *GYRO, *ACCEL)
-GNSS = (*TIME, *POSITION, *SIGMA, *VELOCITY, "vel_u", *VELOCITY_SIGMA)
+MAGNETIC = triple("mag", "xyz")
+# What a receiver may say beside its fix, with the unit to assume if the file gives none. A column
+# that only looks like one of these is passed over, and is never an error.
+HINTS = {
+    "ground_speed": "m/s",
+    "course": "deg",
+    "sigma_horizontal": None,
+    "sigma_vertical": None,
+    "sigma_speed": None,
+    "sigma_course": None,
+    "fix_type": "1",
+    "fix_quality": "1",
+    "instance": "1",
+}
+IMU = (*TIME, *GYRO, *ACCEL, "instance")
+GNSS = (*TIME, *POSITION, *SIGMA, *VELOCITY, "vel_u", *VELOCITY_SIGMA, *HINTS)
 TRAJECTORY = (*TIME, *POSITION, *VELOCITY, "vel_u", *ATTITUDE)
 
 # For each configuration key, examples of the kinds of unit it takes, and the roles it covers.
@@ -41,9 +56,16 @@ UNIT_KEYS = {
         "gyro_unit": GYRO,
         "accel_unit": ACCEL,
         "lat_lon_unit": ("lat", "lon"),
-        "attitude_unit": (*ATTITUDE, "heading"),
-        "length_unit": ("height", *SIGMA),
-        "velocity_unit": (*VELOCITY, "vel_u", *VELOCITY_SIGMA, "speed"),
+        "attitude_unit": (*ATTITUDE, "heading", "course", "sigma_course"),
+        "length_unit": ("height", *SIGMA, "sigma_horizontal", "sigma_vertical"),
+        "velocity_unit": (
+            *VELOCITY,
+            "vel_u",
+            *VELOCITY_SIGMA,
+            "speed",
+            "ground_speed",
+            "sigma_speed",
+        ),
     }.items()
     for role in covered
 }
@@ -61,7 +83,8 @@ _NEDU = {"n": "n north", "e": "e east", "d": "d down", "u": "u up"}
 _SIGMA_AXES = {"n": "n north", "e": "e east", "d": "d down u up"}
 # Other people's headings, in lower case and without separators.
 _SYNONYMS = {
-    "time": "t timestamp stamp gpstime gpst utc utctime datetime tow gpstow sow gpssow",
+    "time": "t timestamp stamp gpstime gpst utc utctime datetime tow gpstow sow gpssow "
+    "timestampacc timestampaccel timestampgyro timestampimu timestampgnss timestampgps",
     "week": "gpsweek",
     "lat": "latitude",
     "lon": "longitude long lng",
@@ -72,6 +95,15 @@ _SYNONYMS = {
     "yaw": "heading",
     "heading": "yaw trueheading",
     "speed": "velocity vel odometer wheelspeed",
+    "ground_speed": "speed gpsspeed gnssspeed sog speedoverground spd",
+    "course": "cog courseoverground gpscourse bearing track trackangle gpsheading heading",
+    "sigma_horizontal": "eph hacc horacc horizontalaccuracy accuracy haccuracy",
+    "sigma_vertical": "epv vacc vertacc verticalaccuracy vaccuracy altitudeaccuracy",
+    "sigma_speed": "sacc speedacc speedaccuracy",
+    "sigma_course": "headacc headingacc headingaccuracy bearingaccuracy courseaccuracy",
+    "fix_type": "gpsfixtype fixmode fixstatus gpsstatus status gpsfix fix",
+    "fix_quality": "gpsquality gpsqual quality fixvalid valid",
+    "instance": "i imuid imuinstance sensorid",
     **_per_axis("gyro", _XYZ, "g w gyr gyro gyroscope omega angularvelocity deltaangle dtheta"),
     **_per_axis(
         "accel",
@@ -93,21 +125,28 @@ class Column(NamedTuple):
     unit: str | None
 
 
+@functools.lru_cache(maxsize=4096)
 def split_heading(heading: str) -> list[tuple[str, str | None]]:
     """Each way to take a heading as a stem and a unit: "Gyro X (deg/s)", "gyro_x_deg_s"."""
-    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).lower().strip(" \t\"'#%")
+    text = unicodedata.normalize("NFKC", heading.replace("º", "°")).lower().strip(" \t\"'#%")[:200]
     if bracketed := re.fullmatch(r"(.+?)[\s_]*[(\[](.*)[)\]]", text):
-        return [(re.sub(r"[\W_]", "", bracketed[1]), as_unit(bracketed[2]))]
-    readings: list[tuple[str, str | None]] = [(re.sub(r"[\W_]", "", text), None)]
+        return [(_stem(bracketed[1]), as_unit(bracketed[2]))]
+    readings: list[tuple[str, str | None]] = [(_stem(text), None)]
     for gap in reversed(list(re.finditer(r"[\s_./,-]+", text[:80]))):
         if unit := as_unit(text[gap.end() :]):
-            readings.append((re.sub(r"[\W_]", "", text[: gap.start()]), unit))
+            readings.append((_stem(text[: gap.start()]), unit))
     return readings
+
+
+def _stem(text: str) -> str:
+    return re.sub(r"[\W_]", "", text)
 
 
 def as_unit(text: str) -> str | None:
     """The unit that a heading spells as "m/s^2", "m s^-2" or "m_s2", if it is one."""
     text = text.strip(" ()[]")
+    if len(text) > 60 or text == "1":  # "[1]" is an index
+        return None
     unit = text if re.search(r"-\d", text) else re.sub(r"[\s_/-]+(per[\s_-]+)?", "/", text)
     try:
         parse_unit(unit)
@@ -151,11 +190,20 @@ def count_known(headings: Sequence[str], roles: Sequence[str], declared: Declare
     """How much a line looks like the header."""
     named = declared.values() if isinstance(declared, Mapping) else ()
     wanted = {_fold(name) for name in named if isinstance(name, str)}
+    roles = [role for role in roles if role not in HINTS]
     return sum(_fold(name) in wanted or recognise(name, roles) is not None for name in headings)
 
 
-def assign(headings: Sequence[str], roles: Sequence[str], declared: Declared) -> dict[str, Column]:
-    """Find the roles among a file's headings, which are empty strings if it has no header."""
+def assign(
+    headings: Sequence[str],
+    roles: Sequence[str],
+    declared: Declared,
+    known: Mapping[str, Column] | None = None,
+) -> dict[str, Column]:
+    """Find the roles among a file's headings, which are empty strings if it has no header.
+
+    `known` holds the columns of a tool's own export, whose headings need no guessing.
+    """
     if isinstance(declared, Sequence):
         if len(declared) != len(headings):
             raise InputError(
@@ -168,12 +216,19 @@ def assign(headings: Sequence[str], roles: Sequence[str], declared: Declared) ->
             for role, column in listed.items()
         }
     chosen = {role: _locate(role, place, headings) for role, place in (declared or {}).items()}
+    chosen = {role: column for role, column in chosen.items() if role in roles}
+    if known:
+        units = {column.position: column.unit for column in known.values()}
+        return {**known} | {
+            role: column._replace(unit=units.get(column.position) or column.unit)
+            for role, column in chosen.items()
+        }
     taken = {column.position for column in chosen.values()}
     others = ["" if position in taken else name for position, name in enumerate(headings)]
     found = _by_heading(
         _one_kind_of_height(others, roles), [role for role in roles if role not in chosen]
     )
-    return found | {role: column for role, column in chosen.items() if role in roles}
+    return found | chosen
 
 
 def _one_kind_of_height(headings: Sequence[str], roles: Sequence[str]) -> list[str]:
@@ -186,17 +241,19 @@ def _one_kind_of_height(headings: Sequence[str], roles: Sequence[str]) -> list[s
 
 
 def _by_heading(headings: Sequence[str], roles: Sequence[str]) -> dict[str, Column]:
-    candidates: dict[str, list[tuple[tuple[bool, bool], Column]]] = {}
+    candidates: dict[str, list[tuple[tuple[bool, ...], Column]]] = {}
     for position, heading in enumerate(headings):
         if found := recognise(heading, roles):
             role, unit, ours = found
-            rank = (unit is not None, ours)
+            # A "heading" may be a compass's, and a UTC column is seldom the clock of the IMU.
+            doubtful = re.match("heading|utc", heading.lower()) is not None
+            rank = (role in HINTS and not doubtful, unit is not None, ours, not doubtful)
             candidates.setdefault(role, []).append((rank, Column(position, heading, unit)))
     columns = {}
     for role, ranked in candidates.items():
         top = max(rank for rank, _ in ranked)
         columns[role], *rivals = (column for rank, column in ranked if rank == top)
-        if rivals:
+        if rivals and role not in HINTS:
             first = columns[role]
             raise InputError(
                 f"both {first.heading!r} and {rivals[0].heading!r} could be the {role} column. "

@@ -9,7 +9,7 @@ import polars as pl
 from gekf_jax.checks import InputError
 from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.tabular import cells
-from gekf_jax.logs.tabular.columns import Column
+from gekf_jax.logs.tabular.columns import HINTS, Column
 from gekf_jax.logs.tabular.layout import BLANKS, COMMENT, DATE_THEN_TIME, Layout, split_line
 
 _CHUNK_BYTES = 8_000_000
@@ -28,7 +28,7 @@ def has_clock_times(layout: Layout, columns: Mapping[str, Column]) -> bool:
     return bool(_example_stamp(layout, columns))
 
 
-def read_rows(path: Path, text: bytes, layout: Layout, columns: Mapping[str, Column]) -> Rows:
+def read_rows(path: Path | str, text: bytes, layout: Layout, columns: Mapping[str, Column]) -> Rows:
     """The numbers in `columns`, still in the file's units."""
     require_row_limit(path, text.count(b"\n") - layout.start)
     stamp = _example_stamp(layout, columns)
@@ -45,7 +45,9 @@ def read_rows(path: Path, text: bytes, layout: Layout, columns: Mapping[str, Col
         numbers = {
             role: cells.parse_stamps(column, dated=dated)
             if stamp and role == "time"
-            else cells.parse_numbers(column, layout.decimal)
+            else (cells.parse_hints if role in HINTS else cells.parse_numbers)(
+                column, layout.decimal
+            )
             for role, column in texts.items()
         }
         ragged = _is_ragged(fields, layout, columns)
@@ -130,7 +132,7 @@ def _is_ragged(fields: pl.Series, layout: Layout, columns: Mapping[str, Column])
     # Some programs leave out the empty cells at the end of a row, but then they do it often.
     short = sum(len(row) < width for row in layout.sample)
     habit = layout.delimiter != BLANKS and short > min(10, len(layout.sample) / 2)
-    needed = max(column.position for column in columns.values()) + 1
+    needed = max(column.position for role, column in columns.items() if role not in HINTS) + 1
     ragged = found < (needed if habit else width)
     if (found > width).any():
         ragged |= fields.list.slice(width).list.join("").str.contains(r'[^\s"]')

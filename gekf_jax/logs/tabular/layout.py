@@ -15,6 +15,7 @@ COMMENT = r"^\s*(#($|[^A-Z#]|#+($|[^#,;\t])|[A-Z]+($|[^A-Z/!?]))|%|//|```)"
 DATE_THEN_TIME = rf"({cells.DATE}) +(\d\d?:)"
 _DELIMITERS = (";", "\t", "|", ",", BLANKS)
 _SAMPLE_BYTES, _SAMPLE_LINES = 400_000, 300
+_LONGEST_LINE = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Layout:
 
 
 def first_lines(text: bytes) -> list[str]:
-    return text[:_SAMPLE_BYTES].decode(errors="replace").split("\n")[:_SAMPLE_LINES]
+    """Each is cut to a length that no table's rows reach, which bounds the time spent on it."""
+    lines = text[:_SAMPLE_BYTES].decode(errors="replace").split("\n")[:_SAMPLE_LINES]
+    return [re.sub(r" {200,}", " " * 200, line)[:_LONGEST_LINE] for line in lines]
 
 
 def unquote_lines(text: bytes) -> bytes:
@@ -112,7 +115,7 @@ def _find_delimiter(lines: list[str]) -> str:
 def _split_header(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"^\s*(#+|%+|//)\s*", "", line)
     if delimiter == BLANKS:
-        line = re.sub(r"\s+([(\[])", r"\1", line)
+        line = re.sub(r" ([(\[])", r"\1", " ".join(line.split()))
     return split_line(line, delimiter)
 
 

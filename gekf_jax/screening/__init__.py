@@ -1,0 +1,1 @@
+"""Faults that show in the arrays of a log, whatever file they came from. NumPy only."""

@@ -1,0 +1,98 @@
+"""The motion that the IMU felt against the motion of the fixes, window by window.
+
+Over a short window, the level part of the integrated specific force equals the change of the
+fixes' velocity, but for an unknown heading and slow errors. That holds however the vehicle moves
+and however the IMU is mounted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gekf_jax.records import GnssLog, ImuLog
+from gekf_jax.screening.strapdown import FreeInertial
+from gekf_jax.screening.track import level_track
+
+LONGEST_OFFSET = 40.0  # s
+VELOCITY, POSITION = 1, 2  # how often the specific force is integrated
+_MOST_WINDOWS, _FEWEST_FIXES = 48, 8
+
+
+class Windows(NamedTuple):
+    """Level velocities or positions as north + 1j * east, with a row for each window."""
+
+    time: np.ndarray
+    values: np.ndarray
+    order: int
+    polynomials: np.ndarray
+
+    def detrended(self, values: np.ndarray, extra: int = 0) -> np.ndarray:
+        """(windows, any, fixes) values, less what a start and a tilt add, and `extra` terms."""
+        basis = self.polynomials[:, : self.order + 1 + extra]
+        return values - values @ basis.transpose(0, 2, 1) @ basis
+
+
+def cut_windows(
+    imu: ImuLog, gnss: GnssLog, order: int, seconds: float, delay: float = 0.0
+) -> Windows | None:
+    """Windows of fixes that overlap by half, or None if there are not two."""
+    placed = np.isfinite(np.asarray(gnss.geodetic)[:, :2]).all(axis=1)
+    if placed.sum() < _FEWEST_FIXES or (order == VELOCITY and gnss.velocity is None):
+        return None
+    time = np.asarray(gnss.time)[placed] - delay
+    if order == VELOCITY:
+        values = np.asarray(gnss.velocity)[placed, :2] @ [1, 1j]
+    else:
+        values = level_track(np.asarray(gnss.geodetic)[placed])
+    near = (time > imu.time[0] - LONGEST_OFFSET) & (time < imu.time[-1] + LONGEST_OFFSET)
+    rows = np.flatnonzero(np.isfinite(values) & near)
+    if len(rows) < _FEWEST_FIXES:
+        return None
+    step = float(np.median(np.diff(time[rows])))
+    stride = max(1, round(0.5 / step))
+    rows, size = rows[::stride], max(round(seconds / (stride * step)), _FEWEST_FIXES)
+    rows = rows[np.arange(0, len(rows) - size + 1, size // 2)[:, None] + np.arange(size)]
+    rows = rows[time[rows[:, -1]] - time[rows[:, 0]] < 1.6 * seconds]
+    if len(rows) < 2:
+        return None
+    since = (time[rows] - time[rows].mean(axis=1, keepdims=True)) / seconds
+    basis = np.linalg.qr(since[..., None] ** np.arange(order + 2))[0].transpose(0, 2, 1)
+    every = Windows(time[rows], values[rows], order, basis)
+    # Of a long log, the liveliest window of each part is enough.
+    life = np.linalg.norm(every.detrended(every.values[:, None], 1)[:, 0], axis=1)
+    parts = np.array_split(np.arange(len(rows)), min(len(rows), _MOST_WINDOWS))
+    best = [part[life[part].argmax()] for part in parts]
+    return Windows(every.time[best], every.values[best], order, basis[best])
+
+
+def match(
+    inertial: FreeInertial, windows: Windows, shifts: np.ndarray, mirrored: bool = False
+) -> np.ndarray:
+    """By window and shift (s), the log of the factor by which the IMU explains the fixes."""
+    time = windows.time[:, None] + shifts[:, None]
+    felt = windows.detrended(inertial.level_motion(time, windows.order), 1)
+    seen = windows.detrended(windows.values[:, None], 1)
+    whole = np.sum(np.abs(seen) ** 2, axis=-1) + 0.01**2 * time.shape[-1]
+    shared = np.abs(np.sum(seen * (felt if mirrored else felt.conj()), axis=-1))
+    left = whole + np.sum(np.abs(felt) ** 2, axis=-1) - 2 * shared
+    return np.where(inertial.covers(time), np.clip(np.log(whole / left), -1, None), 0.0)
+
+
+def find_reversed(imu: ImuLog, gnss: GnssLog) -> tuple[str, ...]:
+    """Those of "gyro" and "accel" whose readings match the fixes far better when negated."""
+    windows = cut_windows(imu, gnss, VELOCITY, 20.0) or cut_windows(imu, gnss, POSITION, 30.0)
+    if windows is None:
+        return ()
+    scores: dict[tuple[str, ...], np.ndarray] = {}
+    for names, sign in (((), 1), (("gyro",), -1)):
+        inertial = FreeInertial(ImuLog(imu.time, sign * np.asarray(imu.gyro), imu.accel))
+        # A negated specific force turns down into up, which mirrors the level motion.
+        for more in ((), ("accel",)):
+            matches = match(inertial, windows, np.linspace(-1, 1, 5), mirrored=bool(more))
+            scores[names + more] = matches[:, matches.sum(axis=0).argmax()]
+    best = max(scores, key=lambda names: scores[names].sum())
+    for other, rival in scores.items():
+        lead = scores[best] - rival
+        if other != best and lead.sum() < max(3.0, 3 * lead.std() * np.sqrt(len(lead))):
+            return ()
+    return best
