@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import jax
+from jax._src import xla_bridge
 
 from gekf_jax.checks import InputError
 
@@ -12,9 +13,14 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # a hundred, each with more overhead than arithmetic. The step of a batch of 64 fits in 12 MB.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 _WHOLE_LOOP_BYTES = 12_000_000
+# LLVM would otherwise unroll a loop over one register's worth of runs before it could vectorise it.
+_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 # JAX 0.10 has two code generators for the CPU. The older compiles our programs in 60% of the time,
 # and they run about as fast. Later versions have one, and refuse this flag.
 _FUSION_EMITTERS = "--xla_cpu_use_fusion_emitters"
+
+
+_loops_are_kernels = False
 
 
 def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = None) -> None:
@@ -27,13 +33,7 @@ def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = No
         cache: a folder in which to keep compiled programs from one process to the next.
     """
     jax.config.update("jax_enable_x64", True)
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _WHOLE_LOOPS not in flags:
-        option = f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}"
-        merged = flags.replace(_EXTRA_OPTIONS, f"{option},")
-        os.environ["XLA_FLAGS"] = merged if merged != flags else f"{flags} {option}".strip()
-    if jax.__version_info__ < (0, 11) and _FUSION_EMITTERS not in flags:
-        os.environ["XLA_FLAGS"] = f"{os.environ['XLA_FLAGS']} {_FUSION_EMITTERS}=false"
+    _set_xla_flags()
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -44,6 +44,32 @@ def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = No
             jax.config.update("jax_num_cpu_devices", cores)
         except RuntimeError as error:
             raise InputError("setup(cores=...) must come before JAX makes any array.") from error
+
+
+def _set_xla_flags() -> None:
+    global _loops_are_kernels
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):  # XLA takes this for the name of a file of flags
+        try:
+            flags = " ".join(Path(flags).read_text().split())
+        except (OSError, UnicodeError) as error:
+            raise InputError(
+                f"XLA_FLAGS is {flags!r}, which is neither flags that begin with -- nor a file "
+                "that can be read. Correct it or unset it."
+            ) from error
+    for option in (f"{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}", _NO_UNROLLING):
+        if option.partition("=")[0] not in flags:
+            merged = flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{option},")
+            flags = merged if merged != flags else f"{flags} {_EXTRA_OPTIONS}{option}"
+    if jax.__version_info__ < (0, 11) and _FUSION_EMITTERS not in flags:
+        flags = f"{flags} {_FUSION_EMITTERS}=false"
+    os.environ["XLA_FLAGS"] = flags.strip()
+    _loops_are_kernels |= not xla_bridge.backends_are_initialized()
+
+
+def loops_are_kernels() -> bool:
+    """Whether `setup` came in time for XLA to read its options."""
+    return _loops_are_kernels
 
 
 def available_cores() -> int:

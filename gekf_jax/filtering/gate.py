@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import Table, setting, switch
+from gekf_jax.filtering.gaussian import add_variance
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter, Innovation, correct, innovate
+from gekf_jax.kernels import take
 
 _FEWEST_REJECTIONS = 3
 # The level follows about the last 50 accepted readings.
@@ -130,16 +132,16 @@ class GatedAid(Aid):
             root = jnp.where(same_jump, 0.0, root)
         # A weight divides S, which is the optimal update for a noisier reading.
         weight = root**2
-        weakened = seen._replace(
-            whitener=seen.whitener * root, whitened_cross=seen.whitened_cross * root
-        )
+        weakened = seen._replace(whitener=seen.whitener * root)
         belief, plain = correct(filter, belief, residual, present, weakened)
         memory, recovered = self._remember(memory, time, residual, nis, dof, weight)
         scatter = jnp.sum(np.eye(len(residual)) * present * seen.covariance)
         sizes = _jump_variances(memory, time, residual, scatter)
         inflation = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
         if self.jumps:
-            belief = Belief(belief.state, belief.covariance + np.eye(len(inflation)) * inflation)
+            rows = sorted(belief.state.indices(*self.jumps))
+            covariance = add_variance(belief.covariance, rows, take(inflation, rows, 0))
+            belief = Belief(belief.state, covariance)
         cost = jnp.minimum(nis, limit) + limit * jnp.log(jnp.maximum(nis, limit) / limit)
         likelihood = -(cost + seen.log_determinant + dof * math.log(2 * math.pi)) / 2
         common = (residual, seen.covariance, nis, dof, likelihood, plain.correction)

@@ -1,63 +1,73 @@
-"""Covariance algebra on plain arrays. It uses the structure of Φ and H, and no LAPACK call."""
+"""Covariance algebra on plain arrays, with no LAPACK call.
+
+It is written for dense matrices. Inside a `scalarized` function, a product leaves out the zeros of
+its left factor, so F, H and the reset always stand on the left. The covariance may be float32, and
+is then kept so; all else is float64.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gekf_jax.kernels import barrier, product, put, take
+from gekf_jax.kernels import barrier, eliminate, product, put, take
 
 Covariance = Float[Array, "n n"]
 
 
 class LinearizedDynamics(eqx.Module):
-    """The mean of F over `dt` seconds, and the variance that each noise gathers in that time.
+    """The means of F and G over `dt` seconds, and the variance that each noise gathers in them.
 
-    F has rows only for the errors that move. White input noise acts as its mean over the time
-    would, through `noise_columns`: extra columns beyond F's, or F's own where the noise enters just
-    as a bias does.
+    F and G have only the `rows` of the errors that move. White input noise acts through G as its
+    mean over the time would.
     """
 
-    F: Float[Array, "k columns"]
+    F: Float[Array, "k n"]
+    G: Float[Array, "k w"]
     noise_variance: Float[Array, " w"]
     walk_variance: Float[Array, " walks"]
     dt: Float[Array, ""]
-    size: int = eqx.field(static=True)
     rows: tuple[int, ...] = eqx.field(static=True)
-    noise_columns: tuple[int, ...] = eqx.field(static=True)
     walk_rows: tuple[int, ...] = eqx.field(static=True)
 
     def then(self, later: "LinearizedDynamics") -> "LinearizedDynamics":
         """This interval and the one that follows it, as one."""
         total = jax.tree.map(jnp.add, self, later)
         share = later.dt / jnp.where(total.dt == 0, 1.0, total.dt)
-        return dataclasses.replace(total, F=self.F + share * (barrier(later.F) - self.F))
+        F, G = (a + share * (barrier(b) - a) for a, b in ((self.F, later.F), (self.G, later.G)))
+        return dataclasses.replace(total, F=F, G=G)
 
     def transition(self, halvings: int = 0) -> "Transition":
         """exp(F dt) to second order, in 2^`halvings` equal parts."""
-        F, dt = barrier(self.F), self.dt / 2**halvings
-        change = product(dt * (np.eye(len(F)) + dt / 2 * take(F, self.rows, 1)), F)
-        for _ in range(halvings):
-            change = barrier(change)
-            change = 2 * change + barrier(product(take(change, self.rows, 1), change))
-        return Transition(barrier(change + np.eye(F.shape[1])[list(self.rows)]), self)
+        F, dt = take(barrier(self.F), self.rows, 1), self.dt / 2**halvings
+        series = dt * np.eye(len(F)) + dt**2 / 2 * F
+        for _ in range(halvings):  # (I + S F)² = I + (2 S + S F S) F
+            series = barrier(2 * series + product(series, barrier(product(F, series))))
+        return Transition(series, self)
 
 
 class Transition(NamedTuple):
-    """The rows of Φ that differ from the identity's, and the dynamics that they come from."""
+    """Φ = I + `series` F, in the rows that move. Both factors are sparser than Φ."""
 
-    matrix: Float[Array, "k columns"]
+    series: Float[Array, "k k"]
     linearized: LinearizedDynamics
 
-    def dense(self) -> Float[Array, "n n"]:
-        """Φ in full."""
-        n = self.linearized.size
-        return put(jnp.eye(n), self.linearized.rows, range(n), self.matrix[:, :n])
+    def moved_rows(self, matrix: Float[Array, "n j"], drive: Array | None = None) -> Array:
+        """The rows of Φ `matrix` that differ from its own, plus `series` times any `drive`."""
+        step, dtype = self.linearized, matrix.dtype
+        change = product(step.F.astype(dtype), matrix)
+        change = barrier(change if drive is None else change + drive.astype(dtype))
+        return barrier(take(matrix, step.rows, 0) + product(self.series.astype(dtype), change))
+
+    def apply(self, matrix: Float[Array, "n j"]) -> Float[Array, "n j"]:
+        """Φ `matrix`."""
+        return put(matrix, self.linearized.rows, range(matrix.shape[1]), self.moved_rows(matrix))
 
 
 def propagate(P: Covariance, transition: Transition) -> Covariance:
@@ -65,46 +75,48 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
 
     Half of a random walk's variance is added before Φ and half after: the trapezoidal rule.
     """
-    Phi, step = transition
-    n, rows, columns = step.size, step.rows, Phi.shape[1]
-    still = [i for i in range(n) if i not in rows]
-    P = barrier(_add_variance(P, step.walk_rows, step.walk_variance / 2))
-    top = barrier(product(Phi[:, :n], P))
+    series, step = transition
+    chex.assert_shape(step.F, (len(step.rows), len(P)))
+    rows, still = step.rows, [i for i in range(len(P)) if i not in step.rows]
+    P = barrier(add_variance(P, step.walk_rows, step.walk_variance / 2))
+    top = transition.moved_rows(P)
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
-    weights = barrier(mean_variance @ np.eye(columns)[list(step.noise_columns)])
-    noisy = jnp.pad(top, ((0, 0), (0, columns - n))) + Phi * weights
-    corner = barrier(product(Phi, noisy.T))
+    G, variance, series = (x.astype(P.dtype) for x in (step.G, mean_variance, series))
+    corner = transition.moved_rows(top.T, product(product(G * variance, G.T), series.T))
     side = take(top, still, 1)
     P = put(put(P, rows, still, side), still, rows, side.T)
     P = put(P, rows, rows, (corner + corner.T) / 2)
-    return _add_variance(P, step.walk_rows, step.walk_variance / 2)
+    return add_variance(P, step.walk_rows, step.walk_variance / 2)
 
 
-def _add_variance(P: Covariance, rows: Sequence[int], variance: Array) -> Covariance:
-    return put(P, rows, rows, take(take(P, rows, 0), rows, 1) + np.eye(len(rows)) * variance)
+def add_variance(P: Covariance, rows: Sequence[int], variance: Float[Array, " k"]) -> Covariance:
+    """P with `variance` added to the diagonal at the rising indices `rows`."""
+    added = np.eye(len(rows), dtype=P.dtype) * variance.astype(P.dtype)
+    return put(P, rows, rows, take(take(P, rows, 0), rows, 1) + added)
 
 
 def whitener(S: Float[Array, "m m"]) -> tuple[Float[Array, "m m"], Float[Array, ""]]:
     """L⁻¹ and log det S, where S = L Lᵀ is small and positive definite."""
-    m = len(S)
-    left = [[S[i, j] for j in range(i + 1)] for i in range(m)]
-    right = list(jnp.eye(m))
-    for k in range(m):
-        for i in range(k + 1, m):
-            ratio = left[i][k] / left[k][k]
-            right[i] = right[i] - ratio * right[k]
-            for j in range(k + 1, i + 1):
-                left[i][j] = left[i][j] - ratio * left[j][k]
-    pivots = jnp.stack([left[k][k] for k in range(m)])
-    return barrier(jnp.stack(right) / jnp.sqrt(pivots)[:, None]), jnp.log(pivots).sum()
+    rows, pivots = eliminate(S, jnp.eye(len(S)))
+    # A logarithm costs as much as fifty products, and three pivots cannot overflow.
+    triples = jnp.pad(pivots, (0, -len(S) % 3), constant_values=1).reshape(3, -1)
+    log_determinant = jnp.log(triples[0] * triples[1] * triples[2]).sum()
+    return barrier(rows * jnp.sqrt(pivots)[:, None]), log_determinant
+
+
+def is_positive(P: Covariance, slack: float) -> Array:
+    """Whether every eigenvalue of P's correlation matrix is above -`slack`."""
+    variance = jnp.diagonal(P := jax.lax.stop_gradient(P))
+    lifted = P + jnp.diag(slack * variance + (variance == 0))
+    return (eliminate(lifted, jnp.zeros((len(P), 0)))[1] > 0).all()
 
 
 class Projection(NamedTuple):
-    """A covariance seen through a measurement: S = H P Hᵀ + R = L Lᵀ, L⁻¹, L⁻¹ H P, log det S."""
+    """A covariance seen through a measurement: S = H P Hᵀ + R = L Lᵀ, L⁻¹, H P, and log det S."""
 
     covariance: Float[Array, "m m"]
     whitener: Float[Array, "m m"]
-    whitened_cross: Float[Array, "m n"]
+    cross: Float[Array, "m n"]
     log_determinant: Float[Array, ""]
 
     def whiten(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -114,11 +126,12 @@ class Projection(NamedTuple):
 
 def project(P: Covariance, columns: Sequence[int], H: Array, R: Array) -> Projection:
     """H holds only `columns`; its other columns are zero."""
-    H, seen = barrier(H), take(P, columns, 0)
-    S = barrier(product(product(H, take(seen, columns, 1)), H.T) + R)
+    chex.assert_shape(H, (len(R), len(columns)))
+    H = barrier(H.astype(P.dtype))
+    cross = barrier(product(H, take(P, columns, 0)))
+    S = barrier(product(H, take(cross, columns, 1).T) + R)
     inverse_root, log_determinant = whitener(S)
-    whitened_cross = barrier(product(barrier(product(inverse_root, H)), seen))
-    return Projection(S, inverse_root, whitened_cross, log_determinant)
+    return Projection(S, inverse_root, cross, log_determinant)
 
 
 def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[Array, Covariance]:
@@ -127,14 +140,15 @@ def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[A
     This is a step of block Cholesky elimination: symmetric, backward stable, and equal to Joseph's
     form (Eq. 33) at the optimal gain.
     """
-    W = projection.whitened_cross
-    return barrier(product(projection.whiten(residual)[None], W)[0]), P - product(W.T, W)
+    W = barrier(product(projection.whitener.astype(P.dtype), projection.cross))
+    correction = product(projection.whiten(residual).astype(P.dtype)[None], W)[0]
+    return barrier(correction).astype(float), P - product(W.T, W)
 
 
 def reset_leading(P: Covariance, M: Float[Array, "k k"]) -> Covariance:
     """M P Mᵀ, where M is the identity beyond its leading k rows and columns."""
-    k, M, P = len(M), barrier(M), barrier(P)
+    k, M, P = len(M), barrier(M.astype(P.dtype)), barrier(P)
     top = barrier(product(M, P[:k]))
-    lead, rest = range(k), range(k, len(P))
+    corner, lead, rest = barrier(product(M, top[:, :k].T)), range(k), range(k, len(P))
     P = put(put(P, lead, rest, top[:, k:]), rest, lead, top[:, k:].T)
-    return put(P, lead, lead, product(top[:, :k], M.T))
+    return put(P, lead, lead, (corner + corner.T) / 2)

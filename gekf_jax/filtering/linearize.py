@@ -1,21 +1,28 @@
 """Jacobians of a model with respect to the physical errors, by `jax.jacfwd`.
 
-Each block is differentiated alone, so that JAX skips the terms that do not depend on it.
+They are dense here. In a `scalarized` function, only the entries that can differ from zero are
+computed.
 """
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from gekf_jax.filtering.blocks import Block, Kind
 from gekf_jax.filtering.models import Dynamics
 from gekf_jax.filtering.state import State
 from gekf_jax.kernels import barrier
+from gekf_jax.scalarize import scalarized
+
+_SHORT_READING = 6
 
 
 class Jacobians(NamedTuple):
@@ -42,61 +49,65 @@ def _nudge_jvp(kind: Kind, primals: tuple, tangents: tuple) -> tuple[Array, Arra
     return primals[0], tangents[0] + kind.tangent(primals[0], tangents[1])
 
 
-def _block_jacobian(function: Callable[[State, Array], Array], state: State, block: Block) -> Array:
-    def of_error(error: Array) -> Array:
-        nudged = _nudge(block.kind, state[block.name], error)
-        return function(state.replace(**{block.name: nudged}), error)
-
-    return barrier(jax.jacfwd(of_error)(jnp.zeros(block.size)))
+def _nudged(state: State, blocks: Sequence[Block], zero_error: Array) -> State:
+    """The state with an error in `blocks`, whose parts follow each other in `zero_error`."""
+    parts = jnp.split(zero_error, np.cumsum([block.size for block in blocks], dtype=int))
+    pairs = zip(blocks, parts[:-1], strict=True)
+    return state.replace(**{b.name: _nudge(b.kind, state[b.name], part) for b, part in pairs})
 
 
 def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
     """The default linearisation."""
-    model = jax.jit(lambda x, u: dynamics.rates(x, u))  # traced once for all the blocks
-    estimate_rates = model(state, inputs)
+    return scalarized(functools.partial(_jacobians, dynamics))(state, inputs)
+
+
+def _jacobians(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
+    estimate_rates = dynamics.rates(state, inputs)
     moving = [block for block in state.blocks if block.name in estimate_rates]
-
-    def error_rates(truth: State, true_inputs: Any, errors: dict[str, Array]) -> Array:
-        rates = model(truth, true_inputs)
-        parts = [
-            block.kind.error_rate(
-                state[block.name],
-                estimate_rates[block.name],
-                rates[block.name],
-                errors.get(block.name, jnp.zeros(block.size)),
-            )
-            for block in moving
-        ]
-        return jnp.concatenate([jnp.zeros(0), *map(barrier, parts)])
-
-    def state_columns(block: Block) -> Array:
-        return _block_jacobian(lambda x, e: error_rates(x, inputs, {block.name: e}), state, block)
-
-    def noise_columns(name: str) -> Array:
-        def of_input(value: Array) -> Array:
-            return error_rates(state, eqx.tree_at(lambda u: getattr(u, name), inputs, value), {})
-
-        # The true input is the measured one minus its noise.
-        value = jnp.asarray(getattr(inputs, name), float)
-        return -jax.jacfwd(of_input)(value).reshape(-1, value.size)
-
-    no_columns = jnp.zeros((sum(block.size for block in moving), 0))
-    return Jacobians(
-        jnp.hstack([state_columns(block) for block in state.blocks]),
-        jnp.hstack([no_columns, *map(noise_columns, dynamics.input_noise(inputs))]),
-    )
-
-
-def sensitivities(function: Callable[[State], Array], state: State) -> dict[Block, Array]:
-    """The Jacobian of `function` for each block that it reads; the others' are zero."""
-    return {
-        block: _block_jacobian(lambda x, _: function(x), state, block)
-        for block in _blocks_read(function, state)
+    noisy = {
+        name: jnp.asarray(getattr(inputs, name), float) for name in dynamics.input_noise(inputs)
     }
+    n, sizes = state.error_size, [value.size for value in noisy.values()]
+
+    def error_rates(unknowns: Array) -> Array:
+        error, *noises = jnp.split(unknowns, np.cumsum([n, *sizes])[:-1])
+        errors, truth, true_inputs = state.split(error), _nudged(state, state.blocks, error), inputs
+        for (name, measured), noise in zip(noisy.items(), noises, strict=True):
+            true = measured - noise.reshape(measured.shape)
+            true_inputs = eqx.tree_at(operator.attrgetter(name), true_inputs, true)
+        rates = dynamics.rates(truth, true_inputs)
+        parts = [
+            b.kind.error_rate(state[b.name], estimate_rates[b.name], rates[b.name], errors[b.name])
+            for b in moving
+        ]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    both = barrier(jax.jacfwd(error_rates)(jnp.zeros(n + sum(sizes))))
+    return Jacobians(both[:, :n], both[:, n:])
 
 
-def _blocks_read(function: Callable[[State], Array], state: State) -> list[Block]:
-    program = jax.make_jaxpr(function)(state).jaxpr
+def sensitivity(
+    function: Callable[[State], Array], state: State
+) -> tuple[Array, tuple[int, ...], Array]:
+    """`function`'s value, the errors of the blocks that it reads, and its Jacobian for those."""
+    traced = jax.make_jaxpr(function)(state)
+    evaluate, blocks = jaxpr_as_fun(traced), _blocks_read(traced.jaxpr, state)
+
+    def differentiate(group: list[Block]) -> tuple[Array, Array]:
+        def twice(error: Array) -> tuple[Array, Array]:
+            (value,) = evaluate(*_nudged(state, group, error).values)
+            return value, value
+
+        return jax.jacfwd(twice, has_aux=True)(jnp.zeros(sum(block.size for block in group)))
+
+    # One pass is the quickest to trace. A long reading stays in arrays, where zeros are not free.
+    together = traced.out_avals[0].size <= _SHORT_READING or not blocks
+    groups = [blocks] if together else [[block] for block in blocks]
+    jacobians, values = zip(*map(differentiate, groups), strict=True)
+    return values[0], state.indices(*(b.name for b in blocks)), barrier(jnp.hstack(jacobians))
+
+
+def _blocks_read(program: Any, state: State) -> list[Block]:
     needed = set(map(id, program.outvars))
     for equation in reversed(program.eqns):
         if not needed.isdisjoint(map(id, equation.outvars)):

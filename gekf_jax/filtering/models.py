@@ -36,13 +36,6 @@ class Dynamics(eqx.Module):
         """The density (unit/s/√Hz) of the white noise added to the rate of each named block."""
         return {}
 
-    def input_biases(self) -> dict[str, str]:
-        """For each noisy input, the block that is subtracted from it wherever it is used, if any.
-
-        This only saves work: the noise's Jacobian is then the bias's.
-        """
-        return {}
-
     def __add__(self, other: "Dynamics") -> "Dynamics":
         return _Sum(self, other)
 
@@ -80,10 +73,6 @@ class _Sum(Dynamics):
 
     def random_walks(self) -> dict[str, ArrayLike]:
         return _merge(self.first.random_walks(), self.second.random_walks())
-
-    def input_biases(self) -> dict[str, str]:
-        # Any other model might use an input in a way of its own.
-        return self.first.input_biases() if isinstance(self.second, RandomWalk) else {}
 
 
 def _merge(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A whole run, as a `lax.scan` over the steps of a schedule."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,13 @@ from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief, Status
 from gekf_jax.filtering.steps import Filter, Innovation, move, transition
+from gekf_jax.scalarize import scalarized
 
 Save = Callable[[Belief, dict[str, Innovation]], PyTree]
+
+PRECISIONS = {"double": jnp.float64, "mixed": jnp.float32}
+# How far below zero float32's rounding alone may put an eigenvalue of the correlation matrix.
+_FLOAT32_SLACK = 1e-5
 
 
 class Totals(Printed):
@@ -67,6 +73,7 @@ def run(
     save: Save | None = save_estimate,
     every: int = 1,
     covariance_every: int = 1,
+    precision: str = "double",
 ) -> Result:
     """Filter a whole schedule.
 
@@ -80,31 +87,66 @@ def run(
         covariance_every: let up to this many steps pass before the covariance catches up, unless a
             reading or `save` needs it sooner. It does so in one step, to second order in that
             step's length, with F averaged over it. That suits a fast IMU with slow aids.
+        precision: "double", or "mixed" to hold the covariance in float32 between steps. The state
+            and all that is returned or saved stay float64. The run then ends with a check that the
+            covariance is still positive definite, which sets its status.
+
+    Returns:
+        The last belief, the status, each aid's totals, and what was saved.
+
+    Raises:
+        InputError: if the schedule's arrays do not line up, or an option is not valid.
     """
+    require_precision(precision)
     schedule.check()
     if min(every, covariance_every) < 1:
         raise InputError("every and covariance_every count steps, and must be at least 1.")
     progress = begin(start, schedule.aids) if isinstance(start, Belief) else start
     progress.belief.check()
-    progress, rows, pending = dataclasses.replace(progress, saved=None), schedule.rows(), None
     catch_up = _when_to_catch_up(schedule, every if save else None, covariance_every)
-    if catch_up is not None:
-        first = jax.tree.map(lambda leaf: leaf[0], schedule.inputs)
-        pending = _zeros(jax.eval_shape(lambda: move(filter, progress.belief.state, first, 0.0))[1])
 
     def take(carry: tuple, row: tuple) -> tuple[tuple, dict[str, Innovation]]:
         if catch_up is not None:
             return _deferring_step(filter, schedule.aids, *carry, *row)
-        progress, innovations = step(filter, schedule.aids, carry[0], *row[1:])
+        progress, innovations = _step(filter, schedule.aids, carry[0], *row[1:])
         return (progress, None), innovations
 
     def keep(carry: tuple, innovations: dict[str, Innovation]) -> PyTree:
-        return save(carry[0].belief.symmetrized(), innovations) if save else None
+        return save(_held_as(float, carry[0].belief).symmetrized(), innovations) if save else None
 
-    (progress, _), saved = _scan_keeping(
-        take, keep, (progress, pending), (catch_up, *rows), every if save else 1
-    )
-    return dataclasses.replace(progress, belief=progress.belief.symmetrized(), saved=saved)
+    @scalarized
+    def scan(progress: Result, rows: tuple) -> Result:
+        pending = None
+        if catch_up is not None:
+            first = jax.tree.map(lambda leaf: leaf[0], rows[2])
+            pending = _zeros(
+                jax.eval_shape(lambda: move(filter, progress.belief.state, first, 0.0))[1]
+            )
+        held = _held_as(PRECISIONS[precision], progress.belief)
+        (progress, _), saved = _scan_keeping(
+            take,
+            keep,
+            (dataclasses.replace(progress, belief=held), pending),
+            rows,
+            every if save else 1,
+        )
+        belief = _held_as(float, progress.belief).symmetrized()
+        if precision == "mixed":
+            sound = gaussian.is_positive(belief.covariance, _FLOAT32_SLACK)
+            verdict = jnp.where(sound, Status.OK, Status.NOT_POSITIVE_DEFINITE)
+            progress = _with_status(progress, verdict)
+        return dataclasses.replace(progress, belief=belief, saved=saved)
+
+    return scan(dataclasses.replace(progress, saved=None), (catch_up, *schedule.rows()))
+
+
+def require_precision(precision: str) -> None:
+    if precision not in PRECISIONS:
+        raise InputError(f"Unknown precision {precision!r}: choose from {', '.join(PRECISIONS)}.")
+
+
+def _held_as(dtype: Any, belief: Belief) -> Belief:
+    return Belief(belief.state, jnp.asarray(belief.covariance, dtype))
 
 
 def _scan_keeping(
@@ -167,6 +209,17 @@ def step(
     readings: dict[str, Reading],
 ) -> tuple[Result, dict[str, Innovation]]:
     """One row of a schedule: a prediction, then the updates that are due."""
+    return scalarized(functools.partial(_step, filter, aids))(progress, dt, inputs, readings)
+
+
+def _step(
+    filter: Filter,
+    aids: dict[str, Aid],
+    progress: Result,
+    dt: Array,
+    inputs: Any,
+    readings: dict[str, Reading],
+) -> tuple[Result, dict[str, Innovation]]:
     state, errors = transition(filter, progress.belief.state, inputs, dt)
     belief = Belief(state, gaussian.propagate(progress.belief.covariance, errors))
     return _observe(filter, aids, progress, belief, readings)
@@ -215,10 +268,20 @@ def _observe(
         )
         gained = Totals(new.nis, new.dof, new.log_likelihood)
         totals[name], innovations[name] = jax.tree.map(jnp.add, progress.totals[name], gained), new
-    healthy, now = progress.status == Status.OK, _status(belief)
-    failed_step = jnp.where(healthy & (now != Status.OK), progress.steps, progress.failed_step)
-    status = jnp.where(healthy, now, progress.status)
-    return Result(belief, status, failed_step, progress.steps + 1, totals, memory), innovations
+    taken = Result(
+        belief, progress.status, progress.failed_step, progress.steps + 1, totals, memory
+    )
+    return _with_status(taken, _status(belief)), innovations
+
+
+def _with_status(progress: Result, now: Array) -> Result:
+    """Note a failure in the step just taken, unless there was an earlier one."""
+    fails = (progress.status == Status.OK) & (now != Status.OK)
+    return dataclasses.replace(
+        progress,
+        status=jnp.where(fails, now, progress.status),
+        failed_step=jnp.where(fails, progress.steps - 1, progress.failed_step),
+    )
 
 
 def _apply_if_due(
@@ -229,7 +292,8 @@ def _apply_if_due(
 
     @jax.jit  # traced once, for this branch and for the shapes of the other
     def apply(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
-        return aid.apply(filter, belief, memory, reading)
+        updated, memory, innovation = aid.apply(filter, belief, memory, reading)
+        return _held_as(belief.covariance.dtype, updated), memory, innovation
 
     def skip(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
         return belief, memory, _zeros(jax.eval_shape(apply, belief, memory)[2])
@@ -246,8 +310,8 @@ def _zeros(shapes: PyTree) -> PyTree:
 def _status(belief: Belief) -> Int[Array, ""]:
     variance = belief.covariance.ravel()[:: len(belief.covariance) + 1]
     of_covariance = jnp.where(
-        jnp.isfinite(variance).all(),
-        jnp.where((variance < 0).any(), Status.NEGATIVE_VARIANCE, Status.OK),
+        jnp.isfinite(variance.sum()),
+        jnp.where(variance.min() < 0, Status.NEGATIVE_VARIANCE, Status.OK),
         Status.NOT_FINITE,
     )
     of_state = belief.state.status()

@@ -14,7 +14,8 @@ from gekf_jax.filtering.run import Result, Save, run, save_estimate
 from gekf_jax.filtering.schedule import Schedule
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.filtering.steps import Filter, Innovation, transition
-from gekf_jax.kernels import barrier, product
+from gekf_jax.kernels import barrier, eliminate, product
+from gekf_jax.scalarize import scalarized
 
 # An error that others explain up to this fraction of its variance is no error of its own.
 _ROUNDING = 1e-13
@@ -85,12 +86,13 @@ def backward_pass(
         later, predicted = _undo_updates(
             filter, state, predicted, filtered, later, innovations, due
         )
-        gain = barrier(_solve(predicted, product(errors.dense(), earlier.covariance)).T)
+        gain = barrier(_solve(predicted, errors.apply(earlier.covariance)).T)
         covariance = product(barrier(product(gain, later.covariance)), barrier(gain.T))
         return (Smoothing(jnp.sum(gain * later.error, axis=1), covariance), earlier), saved
 
     rows = (jnp.arange(len(schedule.dt)), schedule.dt, inputs, innovations, due)
-    (smoothing, _), saved = jax.lax.scan(step_back, (smoothing, result.belief), rows, reverse=True)
+    scan = scalarized(lambda last, rows: jax.lax.scan(step_back, last, rows, reverse=True))
+    (smoothing, _), saved = scan((smoothing, result.belief), rows)
     return saved, smoothing
 
 
@@ -147,20 +149,8 @@ def _undo_updates(
 
 
 def _solve(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right, for a covariance or a reset, by Gauss-Jordan elimination with no LAPACK call.
-
-    Where a covariance is singular, the errors that are known or that repeat others take no part.
-    """
-    size = len(matrix)
-
-    def eliminate(k: Array, both: Array) -> Array:
-        sound = jnp.abs(both[k, k]) > _ROUNDING * jnp.abs(matrix[k, k])
-        row = barrier(jnp.where(sound, both[k] / jnp.where(sound, both[k, k], 1.0), 0.0))
-        return jnp.where(
-            np.arange(size)[:, None] == k, row, both - barrier(both[:, k])[:, None] * row
-        )
-
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
+    """matrix⁻¹ right. In a singular covariance, errors that are known or repeat others drop out."""
+    return eliminate(matrix, right, solve=True, floor=_ROUNDING)[0]
 
 
 Hindsight, look_back = Smoothing, backward_pass

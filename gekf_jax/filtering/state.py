@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Mapping
 from typing import Self
 
@@ -23,6 +24,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 1
     NEGATIVE_VARIANCE = 2
     TOO_NEAR_POLE = 3
+    NOT_POSITIVE_DEFINITE = 4
 
 
 class State(eqx.Module):
@@ -141,8 +143,17 @@ class State(eqx.Module):
 
     def status(self) -> Int[Array, ""]:
         """`Status.OK`, or why the model does not hold at this state."""
-        finite = jnp.isfinite(jnp.concatenate(self.values)).all()
+        finite = jnp.isfinite(sum(value.sum() for value in self.values))
         return jnp.where(finite, Status.OK, Status.NOT_FINITE)
+
+
+@functools.partial(jax.jit, static_argnums=1)  # so that it is quick outside jit too
+def _sigmas(covariance: Array, blocks: tuple[Block, ...]) -> list[Array]:
+    variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+    # The square root has no derivative at a variance of exactly zero.
+    known = variance == 0
+    sigma = jnp.where(known, 0.0, jnp.sqrt(jnp.where(known, 1.0, variance)))
+    return [sigma[..., block.errors] for block in blocks]
 
 
 class Belief(eqx.Module):
@@ -180,10 +191,7 @@ class Belief(eqx.Module):
         The attitude's is about the body's axes. The position's (m) and the velocity's are along
         the axes of the filter's frame.
         """
-        variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
-        # The square root has no derivative at a variance of exactly zero.
-        known = variance == 0
-        return self.state.split(jnp.where(known, 0.0, jnp.sqrt(jnp.where(known, 1.0, variance))))
+        return dict(zip(self.state.names, _sigmas(self.covariance, self.state.blocks), strict=True))
 
     def with_block(
         self, name: str, value: ArrayLike, sigma: ArrayLike, kind: str | Kind = "frameless"

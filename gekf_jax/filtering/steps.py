@@ -1,21 +1,25 @@
 """The two steps of the filter, as pure functions."""
 
+import contextlib
 import math
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gekf_jax import checks
 from gekf_jax.checks import InputError
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.errors import ErrorDefinition
-from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivities
+from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivity
 from gekf_jax.filtering.models import Dynamics, Measurement
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.kernels import take
+from gekf_jax.scalarize import scalarized
 
 
 class Filter(eqx.Module):
@@ -57,10 +61,27 @@ class FullCovariance(NamedTuple):
 
 
 def predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
-    """Move a belief `dt` seconds on, to second order. `inputs` are the means over that time."""
+    """Move a belief on in time, to second order. It compiles once, also outside `jit`.
+
+    Args:
+        filter: which filter.
+        belief: before the step.
+        inputs: the dynamics' inputs, such as an `ImuSample`, as their means over the step.
+        dt: the step's length (s).
+
+    Returns:
+        The belief after the step.
+
+    Raises:
+        InputError: if `dt` is negative or not one number, or the belief is not float64.
+    """
     belief.check()
     checks.require_shape("dt", dt, ())
     checks.require_non_negative("dt", dt)
+    return _compiled(_predict, filter, belief, *_floats_as_arrays((inputs, checks.as_floats(dt))))
+
+
+def _predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
     state, step = transition(filter, belief.state, inputs, dt)
     return Belief(state, gaussian.propagate(belief.covariance, step))
 
@@ -73,12 +94,52 @@ def update(
     sigma: ArrayLike,
     context: Any = None,
 ) -> tuple[Belief, Innovation]:
-    """Apply one reading of shape (m,), with one 1σ or one per component. NaN means missing."""
+    """Apply one reading. It compiles once, also outside `jit`.
+
+    Args:
+        filter: which filter.
+        belief: before the reading.
+        sensor: the measurement model.
+        value: the reading, shape (m,), with NaN where a component is missing.
+        sigma: its 1σ in the residual's unit, as one value or one per component.
+        context: what else the sensor needs for this reading.
+
+    Returns:
+        The belief after the reading, and the innovation.
+
+    Raises:
+        InputError: if a shape does not fit the sensor, or a sigma is not positive.
+    """
     belief.check()
     checks.require_positive_or_missing("sigma", sigma)
-    sigma = checks.as_floats(sigma)
-    belief, innovation = correct(filter, belief, *innovate(belief, sensor, value, sigma, context))
+    checks.require_float64(f"A reading of {type(sensor).__name__}", value)
+    reading = checks.as_floats(value), checks.as_floats(sigma), _floats_as_arrays(context)
+    return _compiled(_update, filter, belief, sensor, *reading)
+
+
+def _update(filter: Filter, belief: Belief, sensor: Measurement, *reading: Any) -> tuple:
+    belief, innovation = correct(filter, belief, *innovate(belief, sensor, *reading))
     return belief.symmetrized(), innovation
+
+
+def _floats_as_arrays(tree: Any) -> Any:
+    """A plain number would count as part of the program, which would compile for each value."""
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, tree)
+
+
+@eqx.filter_jit
+def _jitted(function: Callable, *arguments: Any) -> Any:
+    return scalarized(function)(*arguments)
+
+
+def _compiled(function: Callable, *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled once for each kind of model and each shape."""
+    fixed = [leaf for leaf in jax.tree.leaves(arguments) if not eqx.is_array(leaf)]
+    if all(isinstance(leaf, Hashable) for leaf in fixed):
+        # A model may need its own arrays' values, for NumPy or for an `if`.
+        with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return _jitted(function, *arguments)
+    return function(*arguments)
 
 
 def transition(
@@ -99,22 +160,15 @@ def move(
     rates = dynamics.rates(midpoint, inputs)
     F, G = filter.linearization(dynamics, midpoint, inputs)
     densities = [jnp.broadcast_to(noise[name], jnp.shape(getattr(inputs, name))) for name in noise]
-    biases = dynamics.input_biases() if filter.linearization is autodiff else {}
-    if noise.keys() <= biases.keys():
-        noise_columns = state.indices(*(biases[name] for name in noise))
-    else:
-        noise_columns = tuple(range(F.shape[1], F.shape[1] + G.shape[1]))
-        F = jnp.hstack([F, G])
     walks = dynamics.random_walks()
     rows, walk_rows = (tuple(sorted(state.indices(*names))) for names in (rates, walks))
     return state.advance(rates, dt), gaussian.LinearizedDynamics(
         F=F,
+        G=G,
         noise_variance=dt * jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, densities)]) ** 2,
         walk_variance=dt * take(state.join(walks), walk_rows, 0) ** 2,
         dt=dt,
-        size=state.error_size,
         rows=rows,
-        noise_columns=noise_columns,
         walk_rows=walk_rows,
     )
 
@@ -129,17 +183,18 @@ def innovate(
     """The first half of an update: the residual, which components are present, and S."""
     state, name = belief.state, type(sensor).__name__
     checks.require_float64(f"A reading of {name}", value)
-    expected = jnp.atleast_1d(sensor.expected(state, context))
-    value = jnp.atleast_1d(jnp.asarray(value))
-    checks.require_shape(f"A reading of {name}", value, expected.shape)
-    # NaN has to go before any arithmetic, or it comes back in the gradient.
+    value = jnp.atleast_1d(jnp.asarray(value, float))
     known = ~jnp.isnan(value)
-    filled = jnp.where(known, value, expected)
 
-    def residual_at(x: State) -> Array:
-        return sensor.residual(x, filled, context)
+    def fill() -> Array:  # NaN has to go before any arithmetic, or it comes back in the gradient
+        expected = jnp.atleast_1d(sensor.expected(state, context))
+        checks.require_shape(f"A reading of {name}", value, expected.shape)
+        return jnp.where(known, value, expected)
 
-    residual = residual_at(state)
+    filled = jax.lax.cond(known.all(), lambda: value, fill)
+    residual, columns, jacobian = sensitivity(lambda x: sensor.residual(x, filled, context), state)
+    if not columns:
+        raise InputError(f"{name} reads no block of the state.")
     full = None
     if isinstance(sigma, FullCovariance):
         full = sigma.matrix
@@ -148,10 +203,7 @@ def innovate(
     checks.require_shape(f"The sigma of {name}", sigma, (), residual.shape)
     present = (known if known.shape == residual.shape else known.all()) & jnp.isfinite(sigma)
     present = jnp.broadcast_to(present, residual.shape)
-    if not (jacobians := sensitivities(residual_at, state)):
-        raise InputError(f"{name} reads no block of the state.")
-    H = jnp.where(present[:, None], -jnp.hstack(list(jacobians.values())), 0.0)
-    columns = state.indices(*(block.name for block in jacobians))
+    H = jnp.where(present[:, None], -jacobian, 0.0)
     identity = jnp.eye(len(residual))
     if full is None:
         R = identity * jnp.where(present, sigma, 1.0) ** 2

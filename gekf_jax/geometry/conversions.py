@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gekf_jax.geometry.quaternion import Quaternion
-from gekf_jax.geometry.vectors import Vector, pack, unpack, wrap_angle
+from gekf_jax.geometry.vectors import Vector, compiled, pack, unpack, wrap_angle
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
 
 
+@compiled
 def from_euler(roll_pitch_yaw: ArrayLike) -> Quaternion:
     """The attitude reached by turning through yaw, then pitch, then roll.
 
@@ -32,6 +33,7 @@ def from_euler(roll_pitch_yaw: ArrayLike) -> Quaternion:
     )
 
 
+@compiled
 def to_euler(q: ArrayLike) -> Vector:
     """The Euler angles of an attitude. At a pitch of ±90° it gives one of the equivalent triples.
 

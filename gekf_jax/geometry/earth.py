@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike
 
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import from_euler
-from gekf_jax.geometry.vectors import Vector, dot, pack, unpack
+from gekf_jax.geometry.vectors import Vector, compiled, dot, pack, unpack
 from gekf_jax.kernels import barrier, sincos
 
 SEMI_MAJOR_AXIS = 6378137.0
@@ -23,6 +23,7 @@ def radii(latitude: ArrayLike) -> tuple[Array, Array]:
     return transverse * (1 - ECCENTRICITY_SQUARED) / shrink, transverse
 
 
+@compiled
 def metres_per_unit(geodetic: ArrayLike) -> Vector:
     """Metres north, east and down per unit of latitude, longitude and height."""
     latitude, _, height = unpack(geodetic)
@@ -30,6 +31,7 @@ def metres_per_unit(geodetic: ArrayLike) -> Vector:
     return pack(meridian + height, (transverse + height) * sincos(latitude)[1], -1.0)
 
 
+@compiled
 def geodetic_to_ecef(geodetic: ArrayLike) -> Vector:
     """Convert a WGS-84 geodetic position to ECEF (Eqs. 1-2).
 
@@ -84,6 +86,7 @@ def _vertical_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (up, height), (across[..., None] * level + north[..., None] * northward, climb)
 
 
+@compiled
 def ecef_to_geodetic(position: ArrayLike) -> Vector:
     """Convert an ECEF position to a WGS-84 geodetic one. On the polar axis the longitude is zero.
 
@@ -98,12 +101,14 @@ def ecef_to_geodetic(position: ArrayLike) -> Vector:
     return pack(jnp.arctan2(z, jnp.hypot(x, y)), jnp.arctan2(y, x), height)
 
 
+@compiled
 def ned_attitude(geodetic: ArrayLike) -> quaternion.Quaternion:
     """The quaternion from ECEF axes to the north-east-down axes at a position."""
     latitude, longitude, _ = unpack(geodetic)
     return from_euler(pack(0.0, -latitude - jnp.pi / 2, longitude))
 
 
+@compiled
 def to_ned_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
     """A vector in ECEF axes, expressed in the north-east-down axes at a position."""
     (latitude, longitude, _), (x, y, z) = unpack(geodetic), unpack(vector)
@@ -116,6 +121,7 @@ def to_ned_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
     )
 
 
+@compiled
 def to_ecef_axes(geodetic: ArrayLike, vector: ArrayLike) -> Vector:
     """A vector in the north-east-down axes at a position, expressed in ECEF axes."""
     (latitude, longitude, _), (north, east, down) = unpack(geodetic), unpack(vector)

@@ -7,7 +7,7 @@ of their matrices, which is the reverse of Hamilton's.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gekf_jax.geometry.vectors import Matrix, Vector, dot, from_rows, pack, unpack
+from gekf_jax.geometry.vectors import Matrix, Vector, compiled, dot, from_rows, pack, unpack
 
 Quaternion = Float[Array, "... 4"]
 
@@ -33,6 +33,7 @@ def omega(rate: ArrayLike) -> Float[Array, "... 4 4"]:
     return from_rows((0.0, z, -y, x), (-z, 0.0, x, y), (y, -x, 0.0, z), (-x, -y, -z, 0.0))
 
 
+@compiled
 def to_matrix(q: ArrayLike) -> Matrix:
     """The attitude matrix A(q) of Eq. 5, from reference axes to body axes.
 
@@ -50,6 +51,7 @@ def to_matrix(q: ArrayLike) -> Matrix:
     )
 
 
+@compiled
 def multiply(p: ArrayLike, q: ArrayLike) -> Quaternion:
     """p ⊗ q of Eq. 9, for which A(p ⊗ q) = A(p) A(q).
 
@@ -69,6 +71,7 @@ def multiply(p: ArrayLike, q: ArrayLike) -> Quaternion:
     )
 
 
+@compiled
 def inverse(q: ArrayLike) -> Quaternion:
     """The opposite rotation, q⁻¹ of Eq. 10.
 
@@ -81,6 +84,7 @@ def inverse(q: ArrayLike) -> Quaternion:
     return jnp.asarray(q) * jnp.array([-1.0, -1.0, -1.0, 1.0])
 
 
+@compiled
 def normalize(q: ArrayLike) -> Quaternion:
     return jnp.asarray(q) / jnp.sqrt(dot(q, q))[..., None]
 
@@ -103,6 +107,7 @@ def to_body(q: ArrayLike, vector: ArrayLike) -> Vector:
     return to_reference(inverse(q), vector)
 
 
+@compiled
 def to_reference(q: ArrayLike, vector: ArrayLike) -> Vector:
     """Express a vector in reference axes: Aᵀ(q) v.
 

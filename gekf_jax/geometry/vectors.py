@@ -1,10 +1,30 @@
 """Three-vector algebra, spelled out by component so that XLA fuses it into its neighbours."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+F = TypeVar("F", bound=Callable)
 Vector = Float[Array, "... 3"]
 Matrix = Float[Array, "... 3 3"]
+
+
+def compiled(function: F) -> F:
+    """`jax.jit` for a function of arrays: one call outside `jit` in place of dozens."""
+    jitted = jax.jit(function)
+
+    def as_array(value: Any) -> Any:
+        return jnp.asarray(value) if isinstance(value, list | tuple) else value
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return jitted(*map(as_array, args), **{key: as_array(x) for key, x in kwargs.items()})
+
+    return cast(F, call)
 
 
 def unpack(vector: ArrayLike) -> tuple[Array, ...]:

@@ -58,9 +58,6 @@ class StrapdownDynamics(Dynamics):
         require_shape("accel", inputs.accel, (3,))
         return {"gyro": self.imu.gyro_noise, "accel": self.imu.accel_noise}
 
-    def input_biases(self) -> dict[str, str]:
-        return {"gyro": "gyro_bias", "accel": "accel_bias"}
-
     def random_walks(self) -> dict[str, ArrayLike]:
         return {"gyro_bias": self.imu.gyro_bias_walk, "accel_bias": self.imu.accel_bias_walk}
 

@@ -2,32 +2,19 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
-from gekf_jax.kernels import barrier
+from gekf_jax.kernels import eliminate
 
 
 def nees(error: Float[Array, " n"], covariance: Float[Array, "n n"]) -> Float[Array, ""]:
     """eᵀ P⁻¹ e. Components with a variance of exactly zero are known, and are left out."""
-    variance = jnp.diagonal(covariance)
-    known = variance == 0
-    # Correlations are well scaled even where the units span twenty orders of magnitude.
-    scale = jnp.where(known, 0.0, 1 / jnp.sqrt(jnp.where(known, 1.0, variance)))
-    correlation = covariance * scale * scale[:, None] + jnp.diag(known)
-
-    # Not LAPACK: two batched calls at once can wait on each other's threads for ever in XLA.
-    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        matrix, rest = carry
-        row = barrier(matrix[k] / jnp.sqrt(matrix[k, k]))
-        whitened = rest[k] / row[k]
-        return (matrix - row[:, None] * row, rest - whitened * row), whitened
-
-    _, whitened = jax.lax.scan(eliminate, (correlation, error * scale), jnp.arange(len(error)))
-    return jnp.sum(whitened**2)
+    known = jnp.diagonal(covariance) == 0
+    rest, pivots = eliminate(covariance + jnp.diag(known), jnp.where(known, 0.0, error)[:, None])
+    return jnp.sum((rest[:, 0] * jnp.sqrt(pivots)) ** 2)  # NaN unless positive definite
 
 
 def chi_square_bounds(

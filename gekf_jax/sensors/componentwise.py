@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.gate import Gate, GatedInnovation, GateMemory
-from gekf_jax.filtering.linearize import sensitivities
+from gekf_jax.filtering.linearize import sensitivity
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.sensors.sensor import Restart
@@ -57,10 +57,9 @@ def update_by_component(
         gate's limit to `nis`, and `gate_weight` is the mean over the components.
     """
     state, present = belief.state, jnp.isfinite(sigma)
-    sigma, residual = jnp.where(present, sigma, 1.0), jnp.where(present, residual_at(state), 0.0)
-    jacobians = sensitivities(residual_at, state)
-    columns = state.indices(*(block.name for block in jacobians))
-    H = jnp.where(present[:, None], -jnp.hstack(list(jacobians.values())), 0.0)
+    residual, columns, jacobian = sensitivity(residual_at, state)
+    sigma, residual = jnp.where(present, sigma, 1.0), jnp.where(present, residual, 0.0)
+    H = jnp.where(present[:, None], -jacobian, 0.0)
     fresh = restarts(jnp.where(present, residual, jnp.nan), sigma)
     shift, P, forgotten = _restarted(belief, fresh)
     limit = gate.limits(1)[1]

@@ -25,6 +25,7 @@ from gekf_jax.navigation import Settings
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble
 from gekf_jax.navigation.steps import Steps
+from gekf_jax.scalarize import scalarized
 
 
 class Method(NamedTuple):
@@ -113,6 +114,7 @@ def retreat(
         row = dataclasses.replace(row, sensors=steps.sensors)
         before, slope = jax.tree.map(lambda rows: rows[index], (saved, slopes))
 
+        @scalarized
         def act(settings: Settings, belief: Belief, memory: PyTree) -> tuple:
             filter, schedule = _model(settings, row, start, method)
             belief, memory, seen = _act(name, filter, schedule, belief, memory)

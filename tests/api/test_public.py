@@ -84,7 +84,6 @@ PLUMBING = {
     "displays",
     "indices",
     "initial_memory",
-    "input_biases",
     "memory",
     "needs_reference",
     "of",

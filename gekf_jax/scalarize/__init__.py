@@ -1,0 +1,17 @@
+"""Compile small-matrix code entry by entry, with its zeros left out and the runs in the last axis.
+
+A filter's step is written with dense arrays and `jax.jacfwd`, but most entries of its Jacobians are
+zero whatever the state, and its arrays are too short to fill a processor's vector lanes.
+`scalarized` wraps a function, and rewrites its traced program after `grad` and `vmap` have acted:
+
+- `interpret` follows the program entry by entry, and builds a `graph` in which constants are
+  folded and equal expressions are shared. What it finds to be zero is zero for all finite inputs.
+- `emit` turns what is left into JAX operations, with the runs of a batch in the last axis.
+- `primitive` ties this to JAX's transformations.
+
+The result equals the plain function's to rounding. `jax.disable_jit()` runs the plain function.
+"""
+
+from gekf_jax.scalarize.primitive import scalarized
+
+__all__ = ["scalarized"]
