@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gekf_jax.scratch import empty_rows, row_blocks
+from gekf_jax.scratch import empty_rows, row_blocks, scratch_in
 
 
 def resident_megabytes():
@@ -15,7 +15,8 @@ def resident_megabytes():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the memory in use from /proc")
 def test_rows_on_disk_keep_their_values_and_take_no_memory(tmp_path):
     before = resident_megabytes()
-    rows = empty_rows(1_000_003, 10, tmp_path)
+    with scratch_in(tmp_path):
+        rows = empty_rows(1_000_003, 10)
     for block in row_blocks(len(rows) - 1):
         rows[block] = np.arange(block.start, block.stop)[:, None]
     assert resident_megabytes() - before < 20

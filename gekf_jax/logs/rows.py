@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from gekf_jax.checks import InputError
+from gekf_jax.scratch import side_by_side, take_rows
 
 MAX_BYTES = 2_000_000_000
 MAX_ROWS = 20_000_000
@@ -74,7 +75,7 @@ class Rows:
 
     def select(self, rows: np.ndarray) -> None:
         self.lines = self.lines[rows]
-        self.columns = {role: values[rows] for role, values in self.columns.items()}
+        self.columns = {role: take_rows(values, rows) for role, values in self.columns.items()}
 
     def part(self, roles: Sequence[str]) -> "Rows":
         """A copy with only the time and these roles, and no warnings yet."""
@@ -91,8 +92,8 @@ class Rows:
 
     def stack(self, roles: Sequence[str]) -> np.ndarray:
         """Several roles side by side, with NaN for one that the file lacks."""
-        absent = np.full(len(self.lines), np.nan)
-        return np.column_stack([self.columns.get(role, absent) for role in roles])
+        absent = np.broadcast_to(np.nan, len(self.lines))
+        return side_by_side(*(self.columns.get(role, absent) for role in roles))
 
     def count_from_first_week(self) -> None:
         """Fold a column of GPS weeks into the time column, which holds seconds of week."""

@@ -20,7 +20,7 @@ from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import Recording, Trajectory
-from gekf_jax.scratch import empty_rows, release_pages
+from gekf_jax.scratch import empty_rows, release_pages, scratch_in
 from gekf_jax.units import STANDARD_GRAVITY
 
 _KEPT = ("residual", "nis", "dof", "gate_weight", "recovered")
@@ -49,7 +49,7 @@ def navigate(
             the filter, and used to score it.
         progress: called with the work done and the work in all.
         scratch: a folder for temporary files. A long solution's arrays are then mapped from those
-            files, at about 350 bytes a sample, and need not fit in memory.
+            files, at about 450 bytes a sample, and need not fit in memory.
 
     Returns:
         The estimates and their 1σ at each IMU sample, each aid's innovations, and warnings.
@@ -60,7 +60,8 @@ def navigate(
     """
     settings = settings or Settings()
     ins_filter(filter, frame, Settings().imu)  # refuses unknown names before any work
-    log, gnss = prepare(recording, settings, outages=outages), recording.gnss
+    with scratch_in(scratch):
+        log, gnss = prepare(recording, settings, outages=outages), recording.gnss
     require_latitude(frame, gnss.geodetic[:, 0])
     segments = align(log, settings, filter=filter, frame=frame)
     rows, done = _Rows(log, settings, scratch), 0
@@ -113,9 +114,8 @@ class _Rows:
         for table, part in [(self.values, chunk.values), (self.sigma, chunk.sigma)]:
             for name in chunk.values:
                 if name not in table:
-                    table[name] = empty_rows(
-                        len(log.sample_steps), part[name].shape[1], self._scratch
-                    )
+                    with scratch_in(self._scratch):
+                        table[name] = empty_rows(len(log.sample_steps), part[name].shape[1])
                 table[name][samples] = part[name][rows]
         self._admit_unknown_heading(segment, samples, chunk.smoothed)
         release_pages()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gekf_jax.records import ImuLog
+from gekf_jax.scratch import empty_rows, row_blocks, side_by_side
 
 # A step this many times the usual one is a gap.
 _GAP = 2.5
@@ -17,11 +18,14 @@ class ImuSignal:
 
     def __init__(self, imu: ImuLog, epoch: float) -> None:
         self.time = imu.time - epoch
-        self.values = np.hstack([imu.gyro, imu.accel])
+        self.values = side_by_side(imu.gyro, imu.accel)
         dt = np.diff(self.time)
         self.period = float(np.median(dt))
-        areas = (self.values[1:] + self.values[:-1]) * (dt[:, None] / 2)
-        self._integral = np.vstack([np.zeros(6), np.cumsum(areas, axis=0, out=areas)])
+        self._integral = empty_rows(len(self.time), 6)
+        self._integral[0] = 0.0
+        for rows in row_blocks(len(dt)):
+            areas = (self.values[1:][rows] + self.values[rows]) * (dt[rows, None] / 2)
+            self._integral[1:][rows] = self._integral[rows.start] + np.cumsum(areas, axis=0)
         # Jittery stamps come in bursts, whose pauses are no gaps.
         usual = max(self.period, float(np.percentile(dt, 90)))
         self.gaps = np.flatnonzero(dt > max(_GAP * usual, _SHORTEST_GAP))
@@ -41,6 +45,12 @@ class ImuSignal:
 
     def mean(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Over the part of each span that the log covers."""
+        if np.ndim(start) != 1:
+            return self._mean(start, end)
+        parts = [self._mean(start[rows], end[rows]) for rows in row_blocks(len(start))]
+        return np.vstack([np.zeros((0, 6)), *parts])
+
+    def _mean(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         start, end = (np.clip(t, self.time[0], self.time[-1]) for t in (start, end))
         length = (end - start)[..., None]
         mean = (self.integral(end) - self.integral(start)) / np.where(length > 0, length, 1.0)

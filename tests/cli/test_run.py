@@ -183,7 +183,7 @@ def as_plain(car, out):
 
 
 def test_rows_on_disk_change_no_output(car, plain, tmp_path, monkeypatch):
-    monkeypatch.setattr(scratch, "_FEWEST_ROWS_ON_DISK", 0)
+    monkeypatch.setattr(scratch, "_FEWEST_ROWS_ON_DISK", 1)
     monkeypatch.setattr(scratch, "_ROWS_AT_ONCE", 7001)
     assert gekf(*as_plain(car, tmp_path)) == 0
     same_outputs(tmp_path, plain)

@@ -45,13 +45,15 @@ def command(
     from gekf_jax.navigation import compare, navigate
     from gekf_jax.report.run import run_page
     from gekf_jax.report.run_summary import headline_rows, median_differences, summarize
+    from gekf_jax.scratch import scratch_in
 
     outages = [_parse_outage(text) for text in outage or ()]
     given = load_config(config)
     names: tuple[str, ...] = ("solution.csv", "solution.tum", "track.geojson", "track.gpx")
     names += ("reference.tum",) * (reference is not None) + ("summary.json", "report.html")
     folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
-    loaded = load(imu, gnss, given, reference)
+    with scratch_in(out):
+        loaded = load(imu, gnss, given, reference)
     logs = loaded.recording
     console.warn(*logs.warnings)
     settings = given.settings()

@@ -26,6 +26,7 @@ from gekf_jax.logs.tabular.columns import (
     assign,
 )
 from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
+from gekf_jax.scratch import empty_rows, row_blocks
 from gekf_jax.sensors.sensor import unit_of_readings
 from gekf_jax.units import Unit, column_unit, parse_unit
 
@@ -205,9 +206,11 @@ def _to_si(rows: Rows, columns: dict[str, Column], units: dict[str, Unit]) -> Ro
     overruled = []
     for role, unit in units.items():
         column = columns[role]
-        with np.errstate(over="ignore"):
-            values = rows.columns[role] * unit.factor
-        rows.columns[role] = np.where(np.isfinite(values), values, np.nan)
+        given, rows.columns[role] = rows.columns[role], empty_rows(len(rows.lines))
+        for block in row_blocks(len(given)):
+            with np.errstate(over="ignore"):
+                values = given[block] * unit.factor
+            rows.columns[role][block] = np.where(np.isfinite(values), values, np.nan)
         if role in GYRO + ACCEL and unit.dimension != _rate_dimension(role):
             rows.increments.add(role)
         if column.unit and not np.isclose(unit_factor(column.unit), unit.factor, atol=0):

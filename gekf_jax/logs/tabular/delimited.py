@@ -11,6 +11,7 @@ from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.tabular import cells
 from gekf_jax.logs.tabular.columns import HINTS, Column
 from gekf_jax.logs.tabular.layout import BLANKS, COMMENT, DATE_THEN_TIME, Layout, split_line
+from gekf_jax.scratch import empty_rows, release_pages
 
 _CHUNK_BYTES = 8_000_000
 # Past this share, damage is no accident: the format is wrong, and the other rows are suspect too.
@@ -30,10 +31,10 @@ def has_clock_times(layout: Layout, columns: Mapping[str, Column]) -> bool:
 
 def read_rows(path: Path | str, text: bytes, layout: Layout, columns: Mapping[str, Column]) -> Rows:
     """The numbers in `columns`, still in the file's units."""
-    require_row_limit(path, text.count(b"\n") - layout.start)
+    require_row_limit(path, (line_ends := text.count(b"\n")) - layout.start)
     stamp = _example_stamp(layout, columns)
     dated, zoned = cells.describe_stamp(stamp)
-    frames = []
+    values, frames, count = {role: empty_rows(line_ends + 1) for role in columns}, [], 0
     for lines in _chunks(text, layout):
         fields = _split(lines["text"], layout)
         texts = {
@@ -50,20 +51,25 @@ def read_rows(path: Path | str, text: bytes, layout: Layout, columns: Mapping[st
             )
             for role, column in texts.items()
         }
+        for role, parsed in numbers.items():
+            values[role][count : count + len(lines)] = parsed.to_numpy()
+        count += len(lines)
+        release_pages()
+        unread = {role: parsed.is_null() for role, parsed in numbers.items()}
         ragged = _is_ragged(fields, layout, columns)
-        frames.append(pl.DataFrame({"line": lines["line"], "ragged": ragged, **numbers}))
+        frames.append(pl.DataFrame({"line": lines["line"], "ragged": ragged, **unread}))
     table = pl.concat(frames)
-    rows = Rows(path, table["line"].to_numpy(), {role: table[role].to_numpy() for role in columns})
+    rows = Rows(path, table["line"].to_numpy(), {role: values[role][:count] for role in columns})
     rows.epoch, rows.clock = 0.0 if dated else None, "utc" if zoned else None
 
     cut = table["ragged"].to_numpy().copy()
     cut[0] |= _starts_inside_a_number(layout)
     cut[-1] |= _ends_inside_a_number(text, layout)
-    garbled = table.select(pl.any_horizontal(pl.col(*columns).is_null())).to_series().to_numpy()
+    garbled = table.select(pl.any_horizontal(*columns)).to_series().to_numpy()
     garbled = garbled & ~cut
     if garbled.any():
         row = int(garbled.argmax())
-        column = next(columns[role] for role in columns if table[role][row] is None)
+        column = next(columns[role] for role in columns if table[role][row])
         cell = _fields_of(text, rows.lines[row], layout)[column.position][:40]
         if garbled.sum() > max(2, _MOST_DAMAGED * len(cut)):
             raise InputError(
