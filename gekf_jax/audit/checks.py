@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from gekf_jax.audit.problems import Sizes, dynamics_reference, function_reference
 from gekf_jax.audit.reference import TOLERANCE
@@ -19,7 +19,7 @@ from gekf_jax.filtering.steps import Filter
 def audit_jacobian(
     function: Callable[..., Any],
     jacobian: Callable[..., Any],
-    points: Any,
+    points: ArrayLike | State,
     *arguments: PyTree,
     error: ErrorDefinition | None = None,
     rows: Sizes | None = None,
@@ -57,7 +57,7 @@ def audit_jacobian(
 def assert_jacobian(
     function: Callable[..., Any],
     jacobian: Callable[..., Any],
-    points: Any,
+    points: ArrayLike | State,
     *arguments: PyTree,
     error: ErrorDefinition | None = None,
     rows: Sizes | None = None,

@@ -57,7 +57,16 @@ def _nudged(state: State, blocks: Sequence[Block], zero_error: Array) -> State:
 
 
 def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
-    """The default linearisation."""
+    """The default linearisation, which differentiates the dynamics with `jax.jacfwd`.
+
+    Args:
+        dynamics: the model.
+        state: where to linearise it.
+        inputs: the inputs of the dynamics, such as an `ImuSample`.
+
+    Returns:
+        F and G in physical errors, with rows for the blocks that move.
+    """
     return scalarized(functools.partial(_jacobians, dynamics))(state, inputs)
 
 

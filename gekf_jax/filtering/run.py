@@ -26,7 +26,13 @@ _FLOAT32_SLACK = 1e-5
 
 
 class Totals(Printed):
-    """Sums over one aid's readings. `nis / dof` is near 1 when the noise settings are right."""
+    """Sums over one aid's readings. `nis / dof` is near 1 when the noise settings are right.
+
+    Attributes:
+        nis: the sum of the normalised innovations squared.
+        dof: how many components were read.
+        log_likelihood: of the readings.
+    """
 
     nis: Float[Array, ""]
     dof: Float[Array, ""]

@@ -23,14 +23,20 @@ from gekf_jax.scalarize import scalarized
 
 
 class Filter(eqx.Module):
-    """An extended Kalman filter: dynamics, an error definition, and a source of Jacobians."""
+    """An extended Kalman filter: dynamics, an error definition, and a source of Jacobians.
+
+    Attributes:
+        dynamics: the continuous-time model and its noise.
+        error: how errors are measured, and so how a correction is applied.
+        linearization: gives F and G. By default it differentiates the dynamics.
+    """
 
     dynamics: Dynamics
     error: ErrorDefinition
     linearization: Linearization = eqx.field(static=True, default=autodiff, kw_only=True)
 
     def with_dynamics(self, extra: Dynamics) -> "Filter":
-        """This filter with a model for further blocks."""
+        """This filter with `extra`, a model of further blocks, added to its dynamics."""
         return eqx.tree_at(lambda filter: filter.dynamics, self, self.dynamics + extra)
 
 
@@ -229,9 +235,16 @@ def correct(
 
 
 def error_dynamics(filter: Filter, state: State, inputs: Any) -> tuple[Array, Array]:
-    """F (n, n) and G (n, w) in the filter's own errors: F_g and G_g of Eq. 27, for the GEKF.
+    """The linearised error dynamics in a filter's own errors: Eq. 27, for the GEKF.
 
-    G has columns for the input noises and then for the random walks, each in the dynamics' order.
+    Args:
+        filter: supplies the dynamics and the error definition.
+        state: where to linearise.
+        inputs: the inputs of the dynamics, such as an `ImuSample`.
+
+    Returns:
+        F of shape (n, n), and G of shape (n, w). G has columns for the input noises and then for
+        the random walks, each in the dynamics' order.
     """
     dynamics, identity = filter.dynamics, jnp.eye(state.error_size)
     rates = dynamics.rates(state, inputs)

@@ -18,6 +18,8 @@ class Constellation:
     """Evenly spaced planes of evenly spaced satellites; by default much like GPS.
 
     Attributes:
+        planes: how many orbital planes there are.
+        per_plane: how many satellites each holds.
         radius: of the orbits (m).
         inclination: of the planes (rad).
         mask: the lowest elevation (rad) at which a satellite is received.
@@ -38,7 +40,7 @@ class Constellation:
             raise InputError(f"A mask of {self.mask} is beyond the zenith: give it in radians.")
 
     def positions(self, time: ArrayLike) -> Float[Array, "... satellites 3"]:
-        """ECEF positions (m) at each time (s)."""
+        """ECEF positions (m) at each `time` (s), shape (..., satellites, 3)."""
         time = jnp.asarray(time)[..., None]
         plane, slot = np.divmod(np.arange(self.planes * self.per_plane), self.per_plane)
         node = 2 * np.pi * plane / self.planes - earth.ROTATION_RATE * time

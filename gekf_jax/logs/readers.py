@@ -50,11 +50,16 @@ def read_imu(path: str | Path, format: ImuFormat | None = None) -> tuple[ImuLog,
 def read_gnss(path: str | Path, format: GnssFormat | None = None) -> tuple[GnssLog, list[str]]:
     """Read fixes from a table, an RTKLIB solution, NMEA, a native log or a folder.
 
-    The arguments and errors are those of `read_imu`.
+    Args:
+        path: the file or folder.
+        format: its columns, units and time base, where the file does not state them.
 
     Returns:
         The fixes, and warnings. Every fix has a latitude and a longitude, and the file must have
         heights. Any other value that a fix lacks is NaN.
+
+    Raises:
+        InputError: naming the line and the cure, if the file cannot be read without guessing.
     """
     format = format or GnssFormat()
     rows = stream_rows(Path(path), "gnss", format, POSITION)
@@ -64,7 +69,18 @@ def read_gnss(path: str | Path, format: GnssFormat | None = None) -> tuple[GnssL
 def read_trajectory(
     path: str | Path, format: TrajectoryFormat | None = None
 ) -> tuple[Trajectory, list[str]]:
-    """Read a reference, a truth or a solution, in any format that `read_gnss` takes."""
+    """Read a reference, a truth or a solution.
+
+    Args:
+        path: a file in any format that `read_gnss` takes.
+        format: its columns, units and time base, where the file does not state them.
+
+    Returns:
+        The trajectory, with velocity and attitude if the file has them, and warnings.
+
+    Raises:
+        InputError: naming the line and the cure, if the file cannot be read without guessing.
+    """
     format = format or TrajectoryFormat()
     rows = stream_rows(Path(path), "gnss", format, POSITION)
     return records.trajectory_from(rows, format), rows.warnings
@@ -75,7 +91,19 @@ def read_scalar(
     quantity: Literal["speed", "height", "heading"],
     format: ScalarFormat | None = None,
 ) -> tuple[ScalarLog, list[str]]:
-    """Read an odometer's speeds (m/s), a barometer's heights (m) or headings (rad)."""
+    """Read one value at each time, from an odometer, a barometer or a heading sensor.
+
+    Args:
+        path: the file or folder.
+        quantity: "speed" (m/s), "height" (m) or "heading" (rad).
+        format: its columns, units and time base, where the file does not state them.
+
+    Returns:
+        The readings in SI, and warnings.
+
+    Raises:
+        InputError: naming the line and the cure, if the file cannot be read without guessing.
+    """
     names = {"speed": "odometer", "height": "barometer", "heading": "heading"}
     if quantity not in names:
         raise InputError(f"Unknown quantity {quantity!r}: choose from speed, height, heading.")

@@ -17,9 +17,14 @@ from gekf_jax.specs import ClockSpec
 
 
 class Pseudoranges(eqx.Module):
-    """At each time (s): a range (m) and an ECEF position (m) per channel, and the true clock.
+    """Simulated ranges, with the true clock. Channels go from the highest satellite down.
 
-    Channels go from the highest satellite down. The range of one below the mask is NaN.
+    Attributes:
+        time: s, shape (n,).
+        range: m, shape (n, channels); NaN for a satellite below the mask.
+        satellites: their ECEF positions (m), shape (n, channels, 3).
+        clock_bias: the receiver's true offset times the speed of light (m), shape (n,).
+        clock_drift: its rate (m/s), shape (n,).
     """
 
     time: Float[Any, " n"]
@@ -38,9 +43,23 @@ def simulate_pseudoranges(
     clock: ClockSpec | None = None,
     constellation: Constellation | None = None,
 ) -> Pseudoranges:
-    """Ranges with white noise of `sigma` (m) and a clock drawn from `clock`, along a path.
+    """Simulate pseudoranges along a path. It works under `vmap` over keys.
 
-    The signals take no time to travel, and meet no atmosphere. It works under `vmap` over keys.
+    The signals take no time to travel, and meet no atmosphere.
+
+    Args:
+        antenna: the antenna's true path.
+        key: a JAX random key.
+        sigma: the 1σ of each range's white noise, m.
+        channels: how many of the highest satellites are tracked.
+        clock: from which the receiver's clock is drawn; `ClockSpec()` by default.
+        constellation: the satellites; `Constellation()` by default.
+
+    Returns:
+        The ranges, the satellites' positions and the true clock at each time of the path.
+
+    Raises:
+        InputError: if `sigma` is negative, or there are more channels than satellites.
     """
     checks.require_float64()
     checks.require_non_negative("sigma", sigma)

@@ -28,6 +28,8 @@ class Residuals(NamedTuple):
 
     Attributes:
         time: seconds from the first IMU sample.
+        residual: the reading minus its prediction, in SI, shape (n, m).
+        covariance: its predicted covariance, shape (n, m, m).
         dof: how many components were present.
         gate_weight: what the gate gave the reading: 1 in full, 0 if it was rejected.
         weight: how much the row counts: zero if it is held out, or padding.
@@ -58,7 +60,12 @@ class Estimates(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """One run of the filter: the innovations by aid, and the estimates."""
+    """One run of the filter, as an objective sees it.
+
+    Attributes:
+        innovations: by aid.
+        estimates: about once a second, or None if no objective needs them.
+    """
 
     innovations: dict[str, Residuals]
     estimates: Estimates | None
@@ -121,7 +128,10 @@ class OutageLikelihood(Objective):
 class ReferenceLikelihood(Objective):
     """Minus the log-likelihood of the reference, given the estimate and its covariance.
 
-    The attributes are the reference's own 1σ, in m, m/s and rad.
+    Attributes:
+        position_sigma: the reference's own 1σ, m.
+        velocity_sigma: the same for its velocity, m/s.
+        attitude_sigma: the same for its attitude, rad.
     """
 
     needs_reference: ClassVar[bool] = True
