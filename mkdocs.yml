@@ -15,6 +15,7 @@ nav:
       - conventions.md
       - choosing.md
       - your-own-log.md
+      - satellites.md
       - logs.md
       - tuning.md
       - allan.md

@@ -24,9 +24,13 @@ from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 from gekf_jax.sensors.aiding import aid_of
+from gekf_jax.sensors.noise import Features, factors, motion_features
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import blocks_of, process_of
-from gekf_jax.specs import StartSpec
+from gekf_jax.specs import ImuSpec, StartSpec
+
+# What the factors of a noise model of the IMU multiply.
+IMU_NOISES = ("gyro", "accelerometer")
 
 
 class Alignment(eqx.Module):
@@ -114,7 +118,8 @@ def assemble(
     )
     state = nav_state(frame, start.geodetic, start.velocity, start.attitude)
     belief = prior(state.replace(gyro_bias=start.gyro_bias), sigma, filter.imu)
-    filter = filter if steps.added_noise is None else with_added_noise(filter)
+    added_noise = _added_noise(settings, steps, filter.imu)
+    filter = filter if added_noise is None else with_added_noise(filter)
     chosen: Filter = constrained(filter) if settings.observability_constraint else filter
     sensors = sensors_of(settings, steps.readings, steps.sensors, start)
     for name, block in blocks_of(sensors).items():
@@ -123,10 +128,26 @@ def assemble(
         if (process := process_of(name, block)) is not None:
             chosen = chosen.with_dynamics(process)
     mean = mean_between(_sample(steps.before), _sample(steps.after), steps.dt)
-    inputs = LoggedSample(mean.gyro, mean.accel, steps.added_noise, steps.still)
+    inputs = LoggedSample(mean.gyro, mean.accel, added_noise, steps.still)
     gate = settings.gate if gated else None
     aids = {name: aid_of(sensor, steps.readings[name], gate) for name, sensor in sensors.items()}
     return chosen, belief, Schedule(steps.dt, inputs, aids)
+
+
+def imu_features(steps: Steps) -> Features:
+    """What a noise model of the IMU may know of each step."""
+    return motion_features((steps.before + steps.after) / 2)
+
+
+def _added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
+    """The steps' own, and what the IMU's noise model adds to its densities or takes from them."""
+    if (model := settings.noise_models.get("imu")) is None:
+        return steps.added_noise
+    gyro, accel = jnp.split(factors(model, imu_features(steps), len(IMU_NOISES)) - 1, 2, axis=1)
+    change = jnp.hstack(
+        [gyro * imu.gyro_noise * jnp.ones(3), accel * imu.accel_noise * jnp.ones(3)]
+    )
+    return change if steps.added_noise is None else steps.added_noise + change
 
 
 def _sample(channels: Any) -> ImuSample:

@@ -14,6 +14,7 @@ from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.records import Recording, SensorLog
 from gekf_jax.sensors import BUILT_IN, Barometer, Heading, Odometer
 from gekf_jax.sensors.gnss import Gnss
+from gekf_jax.sensors.noise import NoiseModel, arrays_only
 from gekf_jax.sensors.sensor import Plain, Sensor, Source
 from gekf_jax.sensors.standstill import Standstill
 from gekf_jax.sensors.vehicle import Vehicle
@@ -24,6 +25,7 @@ GnssSettings, VehicleSettings, StandstillSettings = Gnss, Vehicle, Standstill
 OdometerSettings, BarometerSettings, HeadingSettings = Odometer, Barometer, Heading
 # Aids, tables of files and rows of a fit that no further sensor may be named after.
 _RESERVED = ("gnss_position", "gnss_velocity", "no_slip", "estimate", "reference", "segments")
+_BY_NAME = ("sensors", "noise_models")
 
 
 class StartSettings(Table):
@@ -78,6 +80,8 @@ class Settings(Printed):
         heading: used if it has headings.
         sensors: further `Sensor`s, by the names of their readings. Each is a table like the
             others: `settings.magnetometer` reads one, and `replace` changes it.
+        noise_models: by aid, or "imu" for the process noise, an Equinox module that turns one
+            reading's features (a dict of single numbers) into factors on its sigmas.
     """
 
     imu: ImuSpec = eqx.field(default_factory=_vibrating_mems)
@@ -99,6 +103,9 @@ class Settings(Printed):
         kw_only=True,
     )
     sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)
+    noise_models: dict[str, NoiseModel] = eqx.field(
+        default_factory=dict, converter=arrays_only, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         gravity_model(self.gravity, "ecef")
@@ -111,6 +118,10 @@ class Settings(Printed):
         for name, sensor in self.sensors.items():
             require_free_name(name)
             checks.require_type(f"The sensor {name!r}", sensor, Sensor, "a Sensor")
+        checks.require_type("noise_models", self.noise_models, dict, "a dict of modules by aid")
+        for name, model in self.noise_models.items():
+            if not callable(model):
+                raise InputError(f"The noise model of {name} must be a function of the features.")
 
     def __getattr__(self, name: str) -> Any:
         # Only names that are no field come here, unless the object is still being built.
@@ -136,7 +147,7 @@ class Settings(Printed):
             InputError: for an unknown table or key, or a value that it cannot have.
         """
         fields = [field.name for field in dataclasses.fields(self)]
-        changed: dict[str, Any] = {"sensors": tables.pop("sensors", self.sensors)}
+        changed: dict[str, Any] = {key: tables.pop(key, getattr(self, key)) for key in _BY_NAME}
         for name, new in tables.items():
             if name not in fields and not isinstance(new, Sensor):
                 _require_known(name, [*self.tables, "gravity"], "table")
@@ -165,6 +176,10 @@ class Settings(Printed):
         found = {name: sensor._at_antenna(self.gnss.lever_arm) for name, sensor in found.items()}
         for name in sorted(own.keys() - self.sensors.keys()):
             found[name] = own[name] if isinstance(own[name], Sensor) else Plain(own[name])
+        for name, model in self.noise_models.items():
+            if name != "imu":
+                _require_known(name, ["imu", *found], "aid that may have a noise model")
+                found[name] = dataclasses.replace(found[name], noise_model=model)
         return found
 
     def unit_of(self, name: str) -> str:
@@ -192,7 +207,7 @@ _TABLES = {
 
 def require_free_name(name: str) -> None:
     """Refuse a name for a further sensor that something else has."""
-    if name in (*_RESERVED, *_TABLES, "gravity", "sensors") or hasattr(Settings, str(name)):
+    if name in (*_RESERVED, *_TABLES, "gravity", *_BY_NAME) or hasattr(Settings, str(name)):
         raise InputError(f"The name {name!r} is taken: choose another for your sensor.")
 
 

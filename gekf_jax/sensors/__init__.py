@@ -3,11 +3,12 @@
 from gekf_jax.sensors.barometer import Barometer
 from gekf_jax.sensors.heading import Heading
 from gekf_jax.sensors.magnetometer import Magnetometer
+from gekf_jax.sensors.noise import NoiseNetwork
 from gekf_jax.sensors.odometer import Odometer
 from gekf_jax.sensors.satellites import Satellites
 from gekf_jax.sensors.sensor import Sensor
 
-__all__ = ["Barometer", "Heading", "Magnetometer", "Odometer", "Satellites"]
+__all__ = ["Barometer", "Heading", "Magnetometer", "NoiseNetwork", "Odometer", "Satellites"]
 
 BUILT_IN: dict[str, type[Sensor]] = {
     "odometer": Odometer,

@@ -49,15 +49,14 @@ def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
     if gate is None and sensor.groups:
         rows, gate = dataclasses.replace(rows, ahead=None), Gate(probability=1.0)
     if gate is None:
-        return _Ungated(sensor, rows.value, rows.sigma, own, rows.due)
+        return _Ungated(sensor, rows.value, rows.sigma, (rows.imu, own), rows.due)
     ahead = None if sensor._assumed or rows.ahead is None else rows.ahead - sensor.delay
-    imu = None if ahead is None else ImuSample(rows.imu[:, :3], rows.imu[:, 3:])
     return (_Componentwise if sensor.groups else _Gated)(
         _Extrapolated(sensor),
         rows.value,
         # Zero is a sigma that a pseudo-measurement may state, but that an `Aid` refuses.
         1.0,
-        (rows.sigma, ahead, imu, own),
+        (rows.sigma, ahead, rows.imu, own),
         rows.due,
         time=rows.time,
         gate=sensor.gate(gate),
@@ -66,8 +65,8 @@ def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
     )
 
 
-def _noise(sensor: Sensor, stated: Array, context: Any) -> Any:
-    sigma = sensor.noise(stated, context)
+def _noise(sensor: Sensor, state: Any, stated: Array, imu: Array, context: Any) -> Any:
+    sigma = sensor._sigma(state, stated, imu, context)
     covariance = sensor.covariance(sigma, context)
     return sigma if covariance is None else FullCovariance(covariance)
 
@@ -78,8 +77,9 @@ class _Ungated(Aid):
     def apply(
         self, filter: Filter, belief: Belief, memory: PyTree, reading: Reading
     ) -> tuple[Belief, PyTree, Innovation]:
-        sigma = _noise(self.sensor, reading.sigma, reading.context)
-        return super().apply(filter, belief, memory, reading._replace(sigma=sigma))
+        imu, own = reading.context
+        sigma = _noise(self.sensor, belief.state, reading.sigma, imu, own)
+        return super().apply(filter, belief, memory, reading._replace(sigma=sigma, context=own))
 
 
 class _Motion(NamedTuple):
@@ -130,17 +130,19 @@ class _Gated(GatedAid):
     sensor: _Extrapolated
 
     def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
-        sensor, (stated, *_, own) = self.sensor.sensor, reading.context[1]
+        sensor, (stated, _, imu, own) = self.sensor.sensor, reading.context[1]
         applies = sensor._applies(belief, own)
         value = reading.value if applies is None else jnp.where(applies, reading.value, jnp.nan)
-        reading = reading._replace(value=value, sigma=_noise(sensor, stated, own))
+        reading = reading._replace(
+            value=value, sigma=_noise(sensor, belief.state, stated, imu, own)
+        )
         return super().apply(filter, belief, memory, reading)
 
     def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> tuple:
         _, ahead, imu, own = context
         if ahead is None:
             return _Motion(belief.state), own
-        rates = filter.dynamics.rates(belief.state, imu)
+        rates = filter.dynamics.rates(belief.state, ImuSample(imu[:3], imu[3:]))
         return _Motion(belief.state, ahead, rates["attitude"], rates["velocity"]), own
 
 
@@ -150,15 +152,16 @@ class _Componentwise(_Gated):
     @eqx.filter_jit
     def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
         sensor, (time, given) = self.sensor.sensor, reading.context
-        context = self.sensor_context(filter, belief, given)
+        context, (stated, _, imu, own) = self.sensor_context(filter, belief, given), given
+        sigma = _noise(sensor, belief.state, stated, imu, own)
         return update_by_component(
             filter,
             belief,
             memory,
             time,
             lambda state: self.sensor.residual(state, jnp.nan_to_num(reading.value), context),
-            jnp.where(jnp.isnan(reading.value), jnp.nan, sensor.noise(given[0], context[1])),
-            lambda residual, sigma: sensor._restarts(belief, residual, sigma, context[1]),
+            jnp.where(jnp.isnan(reading.value), jnp.nan, sigma),
+            lambda residual, sigma: sensor._restarts(belief, residual, sigma, own),
             self.gate,
             tuple(sensor.groups.values()),
         )

@@ -24,6 +24,7 @@ class Barometer(Sensor):
     )
 
     columns = ("height",)
+    _sized = False
     jumps = ("barometer_offset",)
 
     def states(self) -> dict[str, StateBlock]:

@@ -55,6 +55,7 @@ class _Position(Sensor):
     gnss: Gnss
 
     columns, jumps = _NED, ("position", "velocity")
+    _sized = False
     _label, _noise_key = "GNSS position", "gnss.position_sigma_factor"
 
     def expected(self, state: NavState, context: Any) -> Vector:

@@ -24,6 +24,7 @@ class Heading(Sensor):
         fit=True,
     )
 
+    _sized = False
     columns = ("heading",)
     gives_heading = True
     _ignored = ("position",)

@@ -17,6 +17,7 @@ from gekf_jax.geometry.vectors import cross
 from gekf_jax.ins.state import EcefState, NavState
 from gekf_jax.records import GnssLog, Readings
 from gekf_jax.sensors import sky
+from gekf_jax.sensors.noise import Features, factors
 from gekf_jax.sensors.sensor import Restart, Sensor
 from gekf_jax.sensors.states import StateBlock
 from gekf_jax.specs import Number, PerAxis, Triple
@@ -34,6 +35,8 @@ class Satellites(Sensor):
 
     The sigmas hold for a signal of 45 dB-Hz from the zenith. For any other they are multiplied by
     sin(elevation)^-a × 10^(b (45 - C/N0) / 20), with a = `elevation_weight` and b = `cn0_weight`.
+    A noise model gives three more factors for each satellite: on `sigma`, `rate_sigma` and
+    `slow_sigma`.
     """
 
     sigma: Number = setting("0.7 m", "1σ of a range's white noise.", sign="positive")
@@ -123,7 +126,14 @@ class Satellites(Sensor):
     def sigmas(self, context: Any) -> Float[Array, "channels 3"]:
         """1σ of each range's white noise (m), of its rate (m/s), and of its slow error (m)."""
         weight = sky.weight(context, self.elevation_weight, self.cn0_weight, jnp)
-        return weight[..., None] * jnp.stack([self.sigma, self.rate_sigma, self.slow_sigma])
+        sigmas = weight[..., None] * jnp.stack([self.sigma, self.rate_sigma, self.slow_sigma])
+        if self.noise_model is None:
+            return sigmas
+        return sigmas * factors(self.noise_model, self.features(None, None, None, context), 3)
+
+    def features(self, expected: Any, stated: Any, imu: Any, context: Any) -> Features:
+        """For each channel: "cn0" (dB-Hz), "elevation" (rad), and "cn0_scatter" (dB)."""
+        return {name: context[name] for name in ("cn0", "elevation", "cn0_scatter")}
 
     def noise(self, stated: Array, context: Any) -> Float[Array, " m"]:
         return jnp.where(jnp.isnan(stated), self.sigmas(context)[:, :2].T.ravel(), stated)
@@ -177,6 +187,12 @@ class Satellites(Sensor):
     def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
         tracked = jnp.tile(context["satellite"] >= 0, 2)
         return jnp.where(tracked, self.expected(state, context) + noise, jnp.nan)
+
+    def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
+        return self.noise(stated, context)
+
+    def _noise_outputs(self, count: int) -> tuple[str, ...]:
+        return "range", "rate", "slow error"
 
     def _at_antenna(self, lever_arm: Any) -> Sensor:
         return dataclasses.replace(self, lever_arm=lever_arm) if self.lever_arm is None else self

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -15,6 +17,7 @@ from gekf_jax.filtering.models import Measurement
 from gekf_jax.filtering.state import Belief
 from gekf_jax.ins.state import NavState
 from gekf_jax.records import Readings
+from gekf_jax.sensors.noise import Features, NoiseModel, arrays_only, factors, motion_features
 from gekf_jax.sensors.states import StateBlock
 from gekf_jax.specs import ImuSpec, Number
 
@@ -76,6 +79,8 @@ class Sensor(Source, Measurement[NavState]):
 
     Attributes:
         delay: how long after it was true a reading is stamped, s.
+        noise_model: an Equinox module from its `features` to factors on its sigmas, or None.
+            `Settings.noise_models` sets it.
         columns: the name of each component of a reading, in files and figures.
         jumps: the state block that takes up a lasting jump in the readings, once the gate has
             timed out; then, optionally, the block that is its rate.
@@ -89,6 +94,7 @@ class Sensor(Source, Measurement[NavState]):
 
     _: dataclasses.KW_ONLY
     delay: Number = setting("0 s", "How late a reading is stamped.", fit=True)
+    noise_model: NoiseModel | None = eqx.field(default=None, converter=arrays_only)
 
     columns: ClassVar[tuple[str, ...]] = ()
     jumps: ClassVar[tuple[str, ...]] = ()
@@ -104,6 +110,8 @@ class Sensor(Source, Measurement[NavState]):
     _ignored: ClassVar[tuple[str, ...]] = ()
     # The IMU's rates are averaged over this long around a reading, against vibration, s.
     _smoothing: ClassVar[float] = 0.1
+    # Whether the size of a reading may bear on its noise. That of a place or an angle does not.
+    _sized: ClassVar[bool] = True
     _label: ClassVar[str] = ""
     _noise_key: ClassVar[str] = ""
 
@@ -122,6 +130,25 @@ class Sensor(Source, Measurement[NavState]):
             The 1σ in SI, shape (m,).
         """
         return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
+
+    def features(self, expected: Array, stated: Array, imu: Array, context: Any) -> Features:
+        """What a noise model may know of one reading, as single numbers by name.
+
+        They are the IMU's "turn_rate" and "specific_force", the "log_stated_sigma", the "size" of
+        the reading, and each single number in a context that is a dict.
+
+        Args:
+            expected: the reading as predicted. A sigma must not depend on the reading's own error.
+            stated: as for `noise`.
+            imu: the gyro's and then the accelerometer's reading, shape (6,).
+            context: as for `expected`.
+        """
+        found = motion_features(imu)
+        found["log_stated_sigma"] = jnp.nan_to_num(jnp.nanmean(jnp.log(stated)))
+        if self._sized:
+            found["size"] = jnp.linalg.norm(jnp.nan_to_num(expected))
+        own = context.items() if isinstance(context, dict) else ()
+        return found | {name: jnp.nan_to_num(x) for name, x in own if jnp.shape(x) == ()}
 
     def covariance(self, sigma: Float[Array, " m"], context: Any) -> Float[Array, "m m"] | None:
         """A reading's R, (m, m), from its `sigma` and `context`; None for independent errors."""
@@ -161,6 +188,19 @@ class Sensor(Source, Measurement[NavState]):
 
     def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
         return {name: self}
+
+    def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
+        """`noise`, times the factors of the noise model."""
+        sigma = self.noise(stated, context)
+        if self.noise_model is None:
+            return sigma
+        expected = jnp.atleast_1d(self.expected(jax.lax.stop_gradient(state), context))
+        features = jax.lax.stop_gradient(self.features(expected, stated, imu, context))
+        return sigma * factors(self.noise_model, features, len(stated))
+
+    def _noise_outputs(self, count: int) -> tuple[str, ...]:
+        """The names of a noise model's factors, for readings of so many components."""
+        return self.columns or tuple(str(index + 1) for index in range(count))
 
     def _restarts(
         self, belief: Belief, residual: Array, sigma: Array, context: Any

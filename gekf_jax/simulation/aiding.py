@@ -104,10 +104,11 @@ class Simulator(eqx.Module):
             return jnp.atleast_1d(sensor.expected(state_at(row, blocks), row.context))
 
         def read(row: TrueRows, blocks: Blocks, normals: Array) -> Array:
-            sigma = sensor.noise(jnp.full(normals.shape, jnp.nan), row.context)
+            state, unstated = state_at(row, blocks), jnp.full(normals.shape, jnp.nan)
+            sigma = sensor._sigma(state, unstated, row.imu, row.context)
             covariance = sensor.covariance(sigma, row.context)
             error = sigma * normals if covariance is None else _root(covariance) @ normals
-            return sensor.simulated(state_at(row, blocks), row.context, error)
+            return sensor.simulated(state, row.context, error)
 
         if type(sensor).noise is Sensor.noise and not hasattr(sensor, "sigma"):
             raise InputError(f"{type(sensor).__name__} needs a setting `sigma` to be simulated.")

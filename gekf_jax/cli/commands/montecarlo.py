@@ -1,5 +1,6 @@
 """`gekf montecarlo`: many simulated runs of a scenario, and whether the filters' bounds hold."""
 
+import hashlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -88,13 +89,16 @@ def command(
         "stated": stated,
     }
     choices: dict[str, Any] = {"navigator": navigator, "assumed": belief, "stated": stated}
+    given = load_config(config)
     if config is not None:
-        choices["navigator"] = load_config(config).settings()
+        choices["navigator"] = given.settings()
     if choices["navigator"]:
         used = choices["navigator"] if config else (belief or scenario).settings("ned")
-        settings["config"] = Config().with_settings(used)
+        settings["config"] = Config(noise_file=given.noise_file).with_settings(used)
+    if given.noise_file is not None:  # so that no campaign is resumed with other weights
+        settings["noise_sha256"] = hashlib.sha256(given.noise_file.read_bytes()).hexdigest()
     files = ("summary.json", "report.html", "statistics.csv", "replay.csv")
-    folder = OutputFolder(out, files, [source, assumed, config])
+    folder = OutputFolder(out, files, [source, assumed, config, given.noise_file])
     if replay_run is not None:
         if len(names) > 1:
             raise InputError("--replay takes one --filter.")

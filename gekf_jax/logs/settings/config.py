@@ -9,6 +9,7 @@ import pydantic
 
 from gekf_jax.checks import InputError, require_type
 from gekf_jax.fields import numeric_settings
+from gekf_jax.logs.settings.noise_file import load_noise_models
 from gekf_jax.logs.settings.quantities import (
     ImuPreset,
     Quantity,
@@ -28,15 +29,17 @@ FORMAT_VERSION = 1
 _READING_KEYS = {"imu": (ImuPreset, ImuFormat), "gnss": (GnssFormat,)}
 
 
-class _SensorFile(SensorFormat):
-    file: Path | None = None
+def _from_own_folder(file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
+    # Absolute, so that a configuration written to another folder finds the same file.
+    folder = (info.context or {}).get("folder")
+    return (folder / file).absolute() if file and folder else file
 
-    @pydantic.field_validator("file")
-    @classmethod
-    def _from_own_folder(cls, file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
-        # Absolute, so that a configuration written to another folder finds the same file.
-        folder = (info.context or {}).get("folder")
-        return (folder / file).absolute() if file and folder else file
+
+_File = Annotated[Path | None, pydantic.AfterValidator(_from_own_folder)]
+
+
+class _SensorFile(SensorFormat):
+    file: _File = None
 
 
 class _Reference(TrajectoryFormat):
@@ -70,6 +73,7 @@ def _with_tables(base: Any, tables: Mapping[str, type]) -> Any:
 
 class _Versioned(TomlTable):
     format_version: pydantic.StrictInt | None = None
+    noise_file: _File = None
 
 
 _Keys: Any = _with_tables(
@@ -107,6 +111,8 @@ class Config(_Keys):
         settings = Settings(**given(self, Settings))
         if self.imu.preset is not None:
             settings = settings.replace(imu=ImuSpec.preset(self.imu.preset))
+        if self.noise_file is not None:
+            settings = settings.replace(noise_models=load_noise_models(self.noise_file))
         own = {name: t.sensor_type() for name, t in self._sensors().items() if name not in BUILT_IN}
         settings = settings.replace(sensors=own)
         changes = {name: given(getattr(self, name), t) for name, t in settings.tables.items()}
@@ -114,6 +120,11 @@ class Config(_Keys):
 
     def with_settings(self, settings: Settings) -> "Config":
         """The same logs with all of `settings` spelled out, except unused sensors' defaults."""
+        if settings.noise_models and self.noise_file is None:
+            raise InputError(
+                "TOML cannot hold noise models: write them with save_noise_models, and name that "
+                'file as in Config(noise_file="noise.npz").'
+            )
         document = self.model_dump(exclude_none=True)
         document |= {"format_version": FORMAT_VERSION} | plain_values(settings)
         for name, table in settings.tables.items():

@@ -1,0 +1,118 @@
+"""Noise as a function, in the navigator and in its file. tests/tuning has the training."""
+
+import json
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from gekf_jax import InputError, Settings, navigate
+from gekf_jax.logs import Config, dump_config, load_config, save_noise_models
+from gekf_jax.sensors import NoiseNetwork
+from gekf_jax.simulation import Drive
+
+
+class InTurns(eqx.Module):
+    """Some factors while the vehicle turns, and others while it does not."""
+
+    straight: jax.Array
+    turning: jax.Array
+
+    def __call__(self, features):
+        return jnp.where(features["turn_rate"] > 0.05, self.turning, self.straight)
+
+
+@pytest.fixture(scope="module")
+def logs(make_logs):
+    return make_logs([Drive(3), Drive(6, speed=12), Drive(8, turn=1.5), Drive(8)])
+
+
+def run(logs, position, imu):
+    models = {"gnss_position": InTurns(*np.array(position)), "imu": InTurns(*np.array(imu))}
+    return navigate(logs.recording(), logs.settings.replace(noise_models=models))
+
+
+def test_constant_factors_are_the_same_as_changed_settings(logs):
+    modelled = run(logs, [[2.0, 2.0, 3.0]] * 2, [[5.0, 0.5]] * 2)
+    imu = logs.settings.imu
+    plain, _ = logs.run(
+        gnss={"position_sigma_factor": (2, 2, 3)},
+        imu={"gyro_noise": 5 * imu.gyro_noise, "accel_noise": imu.accel_noise / 2},
+    )
+    # The start comes from the first fixes by their constant sigmas, and is soon forgotten.
+    for name in ("position", "velocity", "attitude"):
+        np.testing.assert_allclose(modelled.sigma[name][-1], plain.sigma[name][-1], rtol=0.02)
+
+
+def test_the_factors_follow_the_features(logs):
+    ones = [[1.0, 1.0]] * 2
+    history = run(logs, [[1.0] * 3, [10.0] * 3], ones).aids["gnss_position"]
+    sigma = history.sigma[np.searchsorted(history.time, [7, 13, 23]), 0]
+    np.testing.assert_allclose(sigma, [1, 10, 1], rtol=0.05)
+    calm, rough = (run(logs, [[1.0] * 3] * 2, imu) for imu in (ones, [[1, 1], [1, 300.0]]))
+    rows = np.searchsorted(calm.trajectory.time, [8.9, 13])
+    ratio = (rough.sigma["velocity"] / calm.sigma["velocity"])[rows, 2]
+    assert ratio[0] == pytest.approx(1, abs=0.01) and ratio[1] > 2
+
+
+def test_a_model_that_does_not_fit_is_refused(logs):
+    with pytest.raises(InputError, match="'gnss' is no aid"):
+        navigate(logs.recording(), Settings(noise_models={"gnss": lambda features: 1.0}))
+    with pytest.raises(InputError, match="one factor or 3"):
+        run(logs, [[1.0, 1.0]] * 2, [[1.0, 1.0]] * 2)
+    with pytest.raises(InputError, match="needs the feature 'cn0'"):
+        network()({"size": 1.0})
+
+
+def test_a_module_with_an_activation_has_only_arrays_for_leaves():
+    models = Settings(noise_models={"imu": eqx.nn.MLP(1, 2, 4, 1, key=jax.random.key(0))})
+    assert jax.device_put(models).noise_models["imu"](jnp.ones(1)).shape == (2,)
+
+
+def network():
+    limits, linear = np.array([[30.0], [50.0]]), np.array([[-0.1, 0.0]])
+    return NoiseNetwork(["cn0"], ["range"], limits, linear, np.ones((2, 2)), np.zeros((1, 2)))
+
+
+def test_a_network_does_not_extrapolate():
+    found = [network()({"cn0": cn0})[0] for cn0 in (0.0, 30.0, 40.0, 50.0, 90.0)]
+    np.testing.assert_allclose(np.log(found), [0.1, 0.1, 0, -0.1, -0.1], atol=1e-4)
+
+
+def test_a_configuration_finds_its_models_beside_it(tmp_path):
+    settings = Settings(noise_models={"satellites": network()})
+    with pytest.raises(InputError, match="save_noise_models"):
+        Config().with_settings(settings)
+    save_noise_models(tmp_path / "noise.npz", settings.noise_models)
+    config = Config(noise_file="noise.npz").with_settings(settings)
+    (tmp_path / "config.toml").write_text(dump_config(config))
+    loaded = load_config(tmp_path / "config.toml").settings()
+    assert eqx.tree_equal(loaded.noise_models, settings.noise_models)
+    with pytest.raises(InputError, match="only a NoiseNetwork"):
+        save_noise_models(tmp_path / "own.npz", {"imu": InTurns(np.ones(2), np.ones(2))})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"header": json.dumps({"format_version": 2})}, "format_version 2"),
+        ({"0.linear": np.zeros((1, 3))}, "do not fit together"),
+        ({"0.mixing": np.full((1, 2), np.nan)}, "impossible numbers"),
+        ({"0.hidden": np.array([{}], object)}, "damaged"),
+        (b"text", "damaged"),
+        (None, "No such file"),
+    ],
+)
+def test_a_bad_file_is_refused(tmp_path, change, message):
+    path = tmp_path / "noise.npz"
+    if isinstance(change, dict):
+        save_noise_models(path, {"satellites": network()})
+        with np.load(path) as file:
+            arrays = dict(file)
+        np.savez(path, **arrays | change)
+    elif change:
+        path.write_bytes(change)
+    with pytest.raises(InputError, match=message):
+        Config(noise_file=path).settings()
