@@ -16,6 +16,7 @@ PRESET = (
     '| `preset` | none | `"consumer"`, `"industrial"`, `"tactical"` or `"navigation"`: typical '
     "data-sheet values in place of the defaults. Other keys override it. |"
 )
+NOISE_FILE = "| `noise_file` | none | Learned noise models, relative to this file's folder. |"
 FILE = "| `file` | none | The log, relative to the configuration's folder. Columns: {}. |"
 
 
@@ -28,6 +29,7 @@ def in_unit(value, unit):
 
 def table_of(name, table):
     rows = ["| Key | Default | Meaning |", "| --- | --- | --- |", *[PRESET] * (name == "imu")]
+    rows += [NOISE_FILE] * isinstance(table, Settings)
     if isinstance(table, Sensor):
         rows.append(
             FILE.format(", ".join(f"`{column}`" for column in table.file_columns or table.columns))

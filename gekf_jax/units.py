@@ -101,7 +101,7 @@ def column_unit(text: str, *like: str) -> Unit:
     multiple, name = (float(match[1]), match[2]) if match else (1.0, text)
     if not 0 < abs(multiple) < math.inf:
         raise InputError(f"{text!r} is not a unit: its factor must be finite and not zero.")
-    unit = _unit_like(name.strip(), *like)
+    unit = _unit_like("1" if text == "1" else name.strip(), *like)
     return Unit(multiple * unit.factor, unit.dimension)
 
 

@@ -39,7 +39,8 @@ GnssFile = Annotated[
     Path | None,
     typer.Argument(
         metavar="[GNSS]",
-        help="The fixes, unless LOG holds them: a table, RTKLIB .pos, NMEA or any kind of LOG.",
+        help="The fixes, unless LOG holds them or the configuration names satellites: "
+        "a table, RTKLIB .pos, NMEA or any kind of LOG.",
     ),
 ]
 ScenarioSource = Annotated[

@@ -11,6 +11,7 @@ from gekf_jax.logs.cleaning import aids, records, timing
 from gekf_jax.logs.formats.messages import AIDS
 from gekf_jax.logs.formats.ros import settle_stamps
 from gekf_jax.logs.rows import Rows
+from gekf_jax.logs.satellites import read_satellites
 from gekf_jax.logs.settings.config import Config
 from gekf_jax.logs.tabular.columns import POSITION
 from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, Trajectory
@@ -62,7 +63,8 @@ def read_log(
     """Read one log that holds both the IMU's samples and the fixes.
 
     It may be a PX4, ArduPilot or u-blox log, a ROS bag, a folder or zip of tables, or one table.
-    A native log's magnetometer, barometer and wheel speed come with it. The other arguments, the
+    A native log's magnetometer, barometer and wheel speed come with it. If `config` names a table
+    of satellites, the log need hold no fixes. The other arguments, the
     result and the errors are those of `read_recording`.
     """
     return load(path, None, config, reference).recording
@@ -87,28 +89,40 @@ def load(
     parts: dict[str, Rows] = {
         name: streams.pop(name) for name in ("imu", "gyro", "accel") if name in streams
     }
-    names = str(next(iter(parts.values())).path), str(streams["gnss"].path)
+    files, rows = config.files, streams.pop("gnss", None)
+    names = str(next(iter(parts.values())).path), str(rows.path if rows else files["satellites"])
     samples, found = records.imu_from(parts, config.imu)
-    rows = streams.pop("gnss")
-    fixes, repeats = drop_repeats(records.gnss_from(rows, config.gnss))
-    warnings += found + rows.warnings + [f"{names[1]}: {warning}" for warning in repeats]
+    warnings += found
+    sensors: dict[str, Readings] = {}
+    if table := files.pop("satellites", None):
+        settings = config.settings()
+        ranges, fixes, found = read_satellites(table, config.satellites, settings.satellites)
+        # As late as the settings take fixes to be.
+        late = settings.gnss.position_delay - settings.satellites.delay
+        fixes, warnings = dataclasses.replace(fixes, time=fixes.time + late), warnings + found
+    if rows:
+        fixes, repeats = drop_repeats(records.gnss_from(rows, config.gnss))
+        warnings += rows.warnings + [f"{names[1]}: {warning}" for warning in repeats]
     fixes, clock, found = _on_imu_clock(samples, fixes, config, names, least_offset)
     warnings += found
+    if table:  # one receiver stamps both
+        time = ranges.time + clock.shift(ranges.time)
+        sensors["satellites"] = dataclasses.replace(ranges, time=time)
+        warnings += timing.check_overlap(samples.time, time, names[0], str(table)) if rows else []
 
-    sensors: dict[str, Readings] = {}
     for name, own in streams.items():
         if (
             readings := aids.own_readings(name, own, getattr(config, name), config.imu)
         ) is not None:
             sensors[name] = readings
         warnings += own.warnings
-    for name, path in config.files.items():
+    for name, path in files.items():
         format = getattr(config, name)
         sensors[name], found = readers.read_sensor(path, format, format.sensor_type.columns, name)
         warnings += found + timing.check_overlap(
             samples.time, sensors[name].time, names[0], str(path)
         )
-    if "magnetometer" in sensors:
+    if "magnetometer" in sensors and rows:
         sensor = config.settings().magnetometer
         sensors["magnetometer"] = aids.with_field(sensors["magnetometer"], sensor, fixes, rows)
     truth = None
@@ -130,15 +144,18 @@ def load(
 
 def _streams(imu: Path, gnss: Path | None, config: Config) -> tuple[dict[str, Rows], list[str]]:
     wanted = ["imu", *(name for name in AIDS if name not in config.files)]
-    wanted += ["gnss"] * (gnss is None)
+    needs_fixes = gnss is None and "satellites" not in config.files
+    wanted += ["gnss"] * needs_fixes
     log = sources.open_log(imu, {name: getattr(config, name) for name in wanted})
     streams = (log.rows if log else {}) | readers.imu_rows(imu, config.imu, log)
-    streams = {name: rows for name, rows in streams.items() if name != "gnss" or gnss is None}
+    streams = {name: rows for name, rows in streams.items() if name != "gnss" or needs_fixes}
     has_wheel = "imu" in streams and "speed" in streams["imu"].columns  # as KF-GINS has it
     if has_wheel and "odometer" in wanted and config.odometer.source != "none":
         streams["odometer"] = streams["imu"].part(["speed"])
     if gnss is not None:
         streams["gnss"] = readers.stream_rows(gnss, "gnss", config.gnss, POSITION)
+    elif not needs_fixes:
+        return streams, log.warnings if log else []
     elif log is not None:
         sources.require_stream(log, "gnss", POSITION)
     else:

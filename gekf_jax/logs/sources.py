@@ -106,6 +106,7 @@ def _parse(path: Path | str, data: bytes, format: TableFormat, needed: Sequence[
         if data.startswith(mark):
             raise InputError(f"{path}: the file is {advice}.")
     is_sensor = "time" not in format.roles_read or hasattr(format, "unit")
+    is_sensor &= not getattr(getattr(format, "sensor_type", None), "file_columns", None)
     roles, required = (*TIME, *needed) if is_sensor else format.roles_read, ("time", *needed)
     if data.startswith(b"PAR1"):
         if format.format == "kf-gins" and format.columns is None:

@@ -1,5 +1,6 @@
 """Noise as a function, in the navigator and in its file. tests/tuning has the training."""
 
+import dataclasses
 import json
 
 import equinox as eqx
@@ -10,6 +11,8 @@ import pytest
 
 from gekf_jax import InputError, Settings, navigate
 from gekf_jax.logs import Config, dump_config, load_config, save_noise_models
+from gekf_jax.navigation import align, prepare
+from gekf_jax.navigation.chunks import CHUNK, Run
 from gekf_jax.sensors import NoiseNetwork
 from gekf_jax.simulation import Drive
 
@@ -26,24 +29,33 @@ class InTurns(eqx.Module):
 
 @pytest.fixture(scope="module")
 def logs(make_logs):
-    return make_logs([Drive(3), Drive(6, speed=12), Drive(8, turn=1.5), Drive(8)])
+    logs = make_logs([Drive(3), Drive(6, speed=12), Drive(8, turn=1.5), Drive(8)])
+    # The sigma of a ZARU comes from the gyro's constant noise, which no model changes.
+    return dataclasses.replace(logs, settings=logs.settings.replace(standstill={"detect": False}))
+
+
+def modelled(logs, position, imu):
+    models = {"gnss_position": InTurns(*np.array(position)), "imu": InTurns(*np.array(imu))}
+    return logs.settings.replace(noise_models=models)
 
 
 def run(logs, position, imu):
-    models = {"gnss_position": InTurns(*np.array(position)), "imu": InTurns(*np.array(imu))}
-    return navigate(logs.recording(), logs.settings.replace(noise_models=models))
+    return navigate(logs.recording(), modelled(logs, position, imu))
 
 
 def test_constant_factors_are_the_same_as_changed_settings(logs):
-    modelled = run(logs, [[2.0, 2.0, 3.0]] * 2, [[5.0, 0.5]] * 2)
-    imu = logs.settings.imu
-    plain, _ = logs.run(
+    imu, log = logs.settings.imu, prepare(logs.recording(), logs.settings)
+    changed = logs.settings.replace(
         gnss={"position_sigma_factor": (2, 2, 3)},
         imu={"gyro_noise": 5 * imu.gyro_noise, "accel_noise": imu.accel_noise / 2},
     )
-    # The start comes from the first fixes by their constant sigmas, and is soon forgotten.
-    for name in ("position", "velocity", "attitude"):
-        np.testing.assert_allclose(modelled.sigma[name][-1], plain.sigma[name][-1], rtol=0.02)
+    start, steps = align(log, changed)[0].start, log.steps(0, CHUNK)
+    found, wanted = (
+        Run(settings, start, "gekf", "ecef").advance(steps, 0, CHUNK).sigma
+        for settings in (modelled(logs, [[2.0, 2.0, 3.0]] * 2, [[5.0, 0.5]] * 2), changed)
+    )
+    for name, sigma in wanted.items():
+        np.testing.assert_allclose(found[name], sigma, rtol=1e-6)
 
 
 def test_the_factors_follow_the_features(logs):

@@ -51,7 +51,8 @@ def command(
     given = load_config(config)
     names: tuple[str, ...] = ("solution.csv", "solution.tum", "track.geojson", "track.gpx")
     names += ("reference.tum",) * (reference is not None) + ("summary.json", "report.html")
-    folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
+    inputs = [imu, gnss, config, reference, given.noise_file, *given.files.values()]
+    folder = OutputFolder(out, names, inputs)
     with scratch_in(out):
         loaded = load(imu, gnss, given, reference)
     logs = loaded.recording

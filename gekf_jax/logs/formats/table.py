@@ -28,6 +28,7 @@ from gekf_jax.logs.tabular.columns import (
 from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
 from gekf_jax.scratch import empty_rows, row_blocks
 from gekf_jax.sensors.sensor import unit_of_readings
+from gekf_jax.sensors.states import column_suffix
 from gekf_jax.units import Unit, column_unit, parse_unit
 
 
@@ -174,6 +175,11 @@ def _find_units(
         if text := getattr(format, key, None) or column.unit or (like == ("1",) and "1"):
             with _naming(f"column {column.heading!r} ({key})"):
                 units[role] = column_unit(text, *like)
+        elif is_reading and role in _own_units(format):
+            raise InputError(
+                f"nothing gives the unit of {column.heading!r}. End its name in the unit, as in "
+                f"{role}_{column_suffix(like[0])}, in the header or in the list `columns`."
+            )
         else:
             unknown.setdefault(f'{key} = "{like[0]}"', column.heading)
     if unknown:
@@ -186,8 +192,13 @@ def _find_units(
 
 def _units_like(role: str, format: TableFormat) -> tuple[str, ...]:
     """Examples of the kinds of unit that a column may have."""
-    sensor = getattr(format, "sensor_type", None)
-    return (unit_of_readings(sensor),) if sensor and role != "time" else UNIT_KINDS[UNIT_KEYS[role]]
+    if not (sensor := getattr(format, "sensor_type", None)) or role == "time":
+        return UNIT_KINDS[UNIT_KEYS[role]]
+    return (_own_units(format).get(role) or unit_of_readings(sensor),)
+
+
+def _own_units(format: TableFormat) -> dict[str, str]:
+    return getattr(getattr(format, "sensor_type", None), "file_columns", {})
 
 
 def _optional_unit(role: str, column: Column, format: TableFormat) -> Unit | None:

@@ -171,11 +171,14 @@ class SensorFormat(TableFormat):
     @staticmethod
     def attributes_for(sensor: type[Sensor]) -> dict[str, Any]:
         """The class attributes of the format for this sensor."""
-        return {"sensor_type": sensor, "roles_read": (*roles.TIME, *sensor.columns)}
+        columns = sensor.file_columns or sensor.columns
+        return {"sensor_type": sensor, "roles_read": (*roles.TIME, *columns)}
 
     @pydantic.field_validator("unit")
     @classmethod
     def _check_unit(cls, unit: str | None) -> str | None:
+        if unit is not None and cls.sensor_type and cls.sensor_type.file_columns:
+            raise InputError("Its columns have several units: end each one's name in its own.")
         if unit is not None:
             like = (unit_of_readings(cls.sensor_type),) if cls.sensor_type else ("m/s", "m", "deg")
             column_unit(unit, *like)

@@ -103,6 +103,10 @@ _SYNONYMS = {
     "sigma_course": "headacc headingacc headingaccuracy bearingaccuracy courseaccuracy",
     "fix_type": "gpsfixtype fixmode fixstatus gpsstatus status gpsfix fix",
     "fix_quality": "gpsquality gpsqual quality fixvalid valid",
+    "satellite": "sat sv svid prn",
+    "range": "pseudorange",
+    "range_rate": "pseudorangerate",
+    "cn0": "cn0dbhz cno cnodbhz snr snrdbhz",
     "instance": "i imuid imuinstance sensorid",
     **_per_axis("gyro", _XYZ, "g w gyr gyro gyroscope omega angularvelocity deltaangle dtheta"),
     **_per_axis(
