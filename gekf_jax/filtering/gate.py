@@ -57,13 +57,17 @@ class Gate(Table):
 
 
 class GateMemory(NamedTuple):
-    """The recent NIS per degree of freedom, and the current run of rejected readings."""
+    """The recent NIS per degree of freedom, and the current run of rejected readings.
+
+    `own` is left to a subclass of the aid.
+    """
 
     level: Float[Array, ""]
     rejections: Float[Array, ""]
     first_time: Float[Array, ""]
     first_residual: Float[Array, " m"]
     last_residual: Float[Array, " m"]
+    own: Any = None
 
 
 class GatedInnovation(Innovation):
@@ -75,11 +79,14 @@ class GatedInnovation(Innovation):
         gate_weight: 1 inside the gate, down to 0 for a rejected reading.
         recovered: whether the gate timed out here and gave way.
         inflation: the variance that was then added to each error, shape (n,).
+        fading: None, or what the aid did to each error before its update: the fraction of it that
+            was forgotten, and the variance that was added, shape (2, n).
     """
 
     gate_weight: Float[Array, ""]
     recovered: Bool[Array, ""]
     inflation: Float[Array, " n"]
+    fading: Float[Array, "2 n"] | None = None
 
 
 class GatedAid(Aid):

@@ -83,10 +83,16 @@ def backward_pass(
         saved = save(_smoothed(filter, filtered, later), innovations)
         state, errors = transition(filter, earlier.state, inputs, dt)
         predicted = gaussian.propagate(earlier.covariance, errors)
+        cross = errors.apply(earlier.covariance)
+        for new in innovations.values():
+            if (fading := _fading(new)) is not None:
+                kept = 1 - fading[0]
+                predicted = kept[:, None] * predicted * kept + np.eye(len(kept)) * fading[1]
+                cross = kept[:, None] * cross
         later, predicted = _undo_updates(
             filter, state, predicted, filtered, later, innovations, due
         )
-        gain = barrier(_solve(predicted, errors.apply(earlier.covariance)).T)
+        gain = barrier(_solve(predicted, cross).T)
         covariance = product(barrier(product(gain, later.covariance)), barrier(gain.T))
         return (Smoothing(jnp.sum(gain * later.error, axis=1), covariance), earlier), saved
 
@@ -94,6 +100,11 @@ def backward_pass(
     scan = scalarized(lambda last, rows: jax.lax.scan(step_back, last, rows, reverse=True))
     (smoothing, _), saved = scan((smoothing, result.belief), rows)
     return saved, smoothing
+
+
+def _fading(innovation: Innovation) -> Array | None:
+    """Errors that faded as a reading arrived, which belongs to the step's prediction."""
+    return innovation.fading if isinstance(innovation, GatedInnovation) else None
 
 
 def _smoothed(filter: Filter, filtered: Belief, later: Smoothing) -> Belief:
@@ -134,7 +145,12 @@ def _undo_updates(
                 covariance = gaussian.reset_leading(covariance, back)
             return (error + correction, covariance), None
 
-        corrections = jnp.stack([innovation.correction for innovation in ordered])
+        made: list[Array] = []
+        for new in ordered:
+            if (fading := _fading(new)) is not None:
+                made = [correction * (1 - fading[0]) for correction in made]
+            made.append(new.correction)
+        corrections = jnp.stack(made)
         _, resets = jax.lax.scan(replay, state, corrections)
         smoothed = (later.error, filtered.covariance + later.covariance)
         (error, covariance), _ = jax.lax.scan(invert, smoothed, (corrections, resets), reverse=True)

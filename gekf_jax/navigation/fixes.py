@@ -28,13 +28,17 @@ class Parabola(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Fixes:
-    """As a `GnssLog`, with NaN for a velocity that is missing or not to be used."""
+    """As a `GnssLog`, with NaN for a velocity that is missing or not to be used.
+
+    `settings` are those that it was made for.
+    """
 
     time: np.ndarray
     geodetic: np.ndarray
     position_sigma: np.ndarray
     velocity: np.ndarray
     velocity_sigma: np.ndarray
+    settings: Gnss = dataclasses.field(default_factory=Gnss)
 
     @classmethod
     def of(cls, gnss: GnssLog, settings: Gnss, epoch: float) -> "Fixes":
@@ -50,6 +54,7 @@ class Fixes:
             column(gnss.position_sigma, settings.position_sigma) * settings.position_sigma_factor,
             column(gnss.velocity if settings.use_velocity else None, np.nan),
             column(gnss.velocity_sigma, settings.velocity_sigma) * settings.velocity_sigma_factor,
+            settings,
         )
 
     def near(self, time: np.ndarray) -> np.ndarray:

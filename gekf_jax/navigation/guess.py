@@ -59,6 +59,7 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         added_sigma,
         *unmounted,
         states,
+        log.receiver,
     )
     return start, attitudes
 

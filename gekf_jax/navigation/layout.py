@@ -1,6 +1,7 @@
 """From time stamps to steps: one for each IMU sample, and one for each reading between samples."""
 
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from gekf_jax.filtering.models import Measurement
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_navigable
 from gekf_jax.navigation.outages import Outage, withheld
+from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import find_standstill, is_still
@@ -62,6 +64,11 @@ class PreparedLog:
         gaps = self.imu.gaps
         cuts = self.sample_steps[gaps[np.diff(self.imu.time)[gaps] > LONGEST_GAP] + 1].tolist()
         return list(zip([0, *cuts], [*cuts, len(self)], strict=True))
+
+    @functools.cached_property
+    def receiver(self) -> dict[str, np.ndarray]:
+        """What the fixes show of their own errors, for an `Alignment`."""
+        return measure_receiver(self.fixes)
 
     def is_still(self, time: np.ndarray) -> np.ndarray:
         """Whether IMU and fixes agree on rest at each time."""

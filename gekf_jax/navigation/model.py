@@ -45,6 +45,8 @@ class Alignment(eqx.Module):
         mounting: the quaternion from a car's axes to the IMU's.
         mounted: whether that is known. If not, the no-slip constraint is left out.
         states: the starting values of those sensors' blocks that do not start at zero.
+        receiver: what the fixes show of their errors, for the keys of `settings.gnss` that are
+            None. If it is empty, and they are, the errors count as white.
     """
 
     geodetic: Float[Any, "3"]
@@ -55,6 +57,7 @@ class Alignment(eqx.Module):
     mounting: Float[Any, "4"]
     mounted: Bool[Any, ""]
     states: dict[str, Any]
+    receiver: dict[str, Any] = eqx.field(default_factory=dict)
 
 
 def forward(
@@ -94,7 +97,7 @@ def sensors_of(
     settings: Settings, aids: Collection[str], own: Mapping[str, Measurement], start: Alignment
 ) -> dict[str, Sensor]:
     """The sensor behind each of these aids, in the order in which their states are added."""
-    described = settings.aids(own).items()
+    described = settings.replace(gnss=settings.gnss._completed(start.receiver)).aids(own).items()
     return {k: s._mounted(start.mounting, start.mounted) for k, s in described if k in aids}
 
 

@@ -15,6 +15,7 @@ from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import Chunk, Run
 from gekf_jax.navigation.diagnosis import diagnose, merged
 from gekf_jax.navigation.layout import PreparedLog, prepare
+from gekf_jax.navigation.model import sensors_of
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.settings import Settings
@@ -84,7 +85,7 @@ def navigate(
         rows.histories(),
         min(found, default=None),
         smooth,
-        sensors=log.aids,
+        sensors=sensors_of(settings, log.aids, log.sensors, segments[0].start),
     )
     scores = score_outages(solution, gnss, settings.gnss, outages)
     solution = dataclasses.replace(solution, outages=scores)

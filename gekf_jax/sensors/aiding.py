@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from gekf_jax.filtering.gate import Gate, GatedAid
+from gekf_jax.filtering.gate import Gate, GatedAid, GateMemory
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief, State
@@ -124,19 +125,63 @@ class _Extrapolated(Measurement):
         return state.replace(**moved | held)
 
 
+class _LastReading(NamedTuple):
+    """Its time (s; infinite before the first), and the 1σ that each of its errors had."""
+
+    time: Float[Array, ""]
+    sigma: dict[str, Array]
+
+
+def _fade(
+    belief: Belief, last: _LastReading, processes: dict[str, tuple], time: Array, present: Array
+) -> tuple[Belief, _LastReading, Array]:
+    """The exact step of each Gauss-Markov error from the last reading to this one.
+
+    When a sigma rises, the error gains an independent part; when it falls, it loses one. Merely
+    rescaling it would let the filter solve for the error from the jump, and claim to know it.
+    """
+    state, elapsed = belief.state, jnp.maximum(time - last.time, 0.0)
+    sigmas, lost, added = {}, {}, {}
+    for name, (sigma, correlation_time) in processes.items():
+        old = last.sigma[name]
+        sigmas[name] = new = jnp.where(present & jnp.isfinite(sigma), sigma, old)
+        kept = jnp.exp(-elapsed / correlation_time) * jnp.minimum((new / old) ** 2, 1.0)
+        lost[name], added[name] = 1 - kept, new**2 - (kept * old) ** 2
+    fading = jnp.stack([state.join(lost), state.join(added)])
+    kept = 1 - fading[0]
+    covariance = belief.covariance * (kept[:, None] * kept) + np.eye(len(kept)) * fading[1]
+    state = state.replace(**{name: state[name] * (1 - lost[name]) for name in processes})
+    return Belief(state, covariance), _LastReading(time, sigmas), fading
+
+
 class _Gated(GatedAid):
     """The context is the stated sigma, the time ahead (s), the IMU's reading, and the sensor's."""
 
     sensor: _Extrapolated
 
+    def initial_memory(self) -> GateMemory:
+        sensor = self.sensor.sensor
+        if not (processes := sensor._processes(jnp.full(np.shape(self.value)[1:], jnp.nan))):
+            return super().initial_memory()
+        last = _LastReading(jnp.full((), jnp.inf), {k: s for k, (s, _) in processes.items()})
+        return super().initial_memory()._replace(own=last)
+
     def apply(self, filter: Filter, belief: Belief, memory: Any, reading: Reading) -> Any:
         sensor, (stated, _, imu, own) = self.sensor.sensor, reading.context[1]
         applies = sensor._applies(belief, own)
         value = reading.value if applies is None else jnp.where(applies, reading.value, jnp.nan)
-        reading = reading._replace(
-            value=value, sigma=_noise(sensor, belief.state, stated, imu, own)
+        sigma = _noise(sensor, belief.state, stated, imu, own)
+        if memory.own is None:
+            return super().apply(filter, belief, memory, reading._replace(value=value, sigma=sigma))
+        acceleration = filter.dynamics.rates(belief.state, ImuSample(imu[:3], imu[3:]))["velocity"]
+        if (lag := sensor._lag_error(stated, acceleration)) is not None:
+            sigma = jnp.hypot(sigma, lag)
+        reading = reading._replace(value=value, sigma=sigma)
+        belief, last, fading = _fade(
+            belief, memory.own, sensor._processes(stated), reading.context[0], ~jnp.isnan(value)
         )
-        return super().apply(filter, belief, memory, reading)
+        belief, memory, new = super().apply(filter, belief, memory._replace(own=None), reading)
+        return belief, memory._replace(own=last), dataclasses.replace(new, fading=fading)
 
     def sensor_context(self, filter: Filter, belief: Belief, context: Any) -> tuple:
         _, ahead, imu, own = context

@@ -1,5 +1,12 @@
-"""A GNSS receiver, whose positions and velocities are an aid each."""
+"""A GNSS receiver, whose positions and velocities are an aid each.
 
+A fix's error has up to three parts. The white part is new at each fix. The slow part, from the
+atmosphere, the orbits and the receiver's own smoothing, is a Gauss-Markov process. While the
+receiver states more than its best sigma, as in multipath or after losing RTK, the excess is a
+second such process, so that the slow part outlasts a burst and is not mistaken for it.
+"""
+
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,32 +16,81 @@ from jaxtyping import Array
 from gekf_jax.fields import setting, switch
 from gekf_jax.geometry.vectors import Vector
 from gekf_jax.ins.gnss import GnssPosition, GnssVelocity
-from gekf_jax.ins.state import NavState
+from gekf_jax.ins.state import Geodetic, NavState
 from gekf_jax.sensors.sensor import Sensor, Source
+from gekf_jax.sensors.states import StateBlock
 from gekf_jax.specs import ImuSpec, Number, PerAxis, Triple
 
 _NED = ("north", "east", "down")
+SLOW, EXCESS, SLOW_VELOCITY = "gnss_slow_error", "gnss_excess_error", "gnss_velocity_error"
+# The slow error's correlation time where neither a setting nor the log gives it, s.
+USUAL_TIME = 200.0
+# The excess over the best sigma: the fraction that is white, and the rest's correlation time (s).
+_EXCESS_WHITE, _EXCESS_TIME = 0.5, 60.0
+# No part is less than this fraction of a sigma, so that covariances stay regular.
+_LEAST = 0.01
+
+
+def _from_log(doc: str, unit: str = "", **options: Any) -> Any:
+    return setting(None, doc, sign="positive", unit=unit, axes="ned", **options)
 
 
 class Gnss(Source):
-    """The receiver."""
+    """The receiver. Settings that are None are measured from the log, by `align`."""
 
     lever_arm: Triple = setting((0, 0, 0), "Antenna minus IMU: forward, right, down.", unit="m")
     position_sigma: PerAxis = setting(
-        ("2 m", "2 m", "4 m"), "For fixes that state no sigma.", sign="positive", axes="ned"
+        ("2 m", "2 m", "4 m"),
+        "The whole error of fixes that state no sigma.",
+        sign="positive",
+        axes="ned",
     )
     velocity_sigma: PerAxis = setting(
         "0.3 m/s", "The same for velocity.", sign="positive", axes="ned"
     )
     position_sigma_factor: PerAxis = setting(
-        1.0, "Multiplies every position sigma, stated or not.", sign="positive", axes="ned"
+        1.0,
+        "Multiplies every position sigma, stated or not. Below 1 it shrinks only the white part.",
+        sign="positive",
+        axes="ned",
     )
     velocity_sigma_factor: PerAxis = setting(
-        1.0, "The same for velocity.", sign="positive", axes="ned"
+        1.0, "Multiplies every velocity sigma.", sign="positive", axes="ned"
     )
     position_delay: Number = setting("0 s", "How long after it was true a position is stamped.")
     velocity_delay: Number = setting("0 s", "The same for velocity.")
     use_velocity: bool = switch(True, "`false` ignores the receiver's velocity.")
+    _: dataclasses.KW_ONLY
+    correlated: bool = switch(
+        True, "`false` takes the fixes' errors as white, and ignores the keys below."
+    )
+    position_white_fraction: PerAxis | None = _from_log(
+        "The white error's 1σ, as a fraction of a fix's sigma. By default the log shows it."
+    )
+    position_slow_fraction: PerAxis | None = _from_log(
+        "The same for the slow error. By default it is all of the sigma that is not white."
+    )
+    position_slow_time: PerAxis | None = _from_log(
+        "Its correlation time. By default 200 s, or an hour if the fixes show no wander.",
+        "s",
+    )
+    position_best_sigma: PerAxis | None = _from_log(
+        "The sigma that the receiver states in good conditions. Any excess over it is a further "
+        "error. By default a tenth of the fixes state less.",
+        "m",
+        fit="never",
+    )
+    velocity_slow_fraction: PerAxis | None = _from_log(
+        "The 1σ of a slow error in the velocity, as a fraction of its sigma and on top of it. By "
+        "default there is one if the fixes wander."
+    )
+    velocity_slow_time: Number = setting("20 s", "Its correlation time.", sign="positive")
+    smoothing_time: Number = setting(
+        "1 s",
+        "A receiver that smooths falls behind by the acceleration times the square of this. That "
+        "adds to the white error in a turn, up to the size of the slow one.",
+        sign="non-negative",
+    )
 
     def aids(self, name: str, imu: ImuSpec) -> dict[str, Sensor]:
         return {
@@ -47,8 +103,34 @@ class Gnss(Source):
         for aid, states_sigmas in stated.items():
             kind = aid.removeprefix("gnss_")
             sigma = f"{kind}_sigma{'_factor' * states_sigmas}"
+            if kind == "position" and self._has_parts:
+                sigma = "position_white_fraction"
             keys += [f"{sigma}.horizontal", f"{sigma}.down", f"{kind}_delay"]
         return keys
+
+    @property
+    def _has_parts(self) -> bool:
+        given = (self.position_white_fraction, self.position_slow_fraction)
+        return self.correlated and any(fraction is not None for fraction in given)
+
+    def _completed(self, measured: Mapping[str, Any]) -> "Gnss":
+        """With what a log has shown in place of each None."""
+        found = {key: value for key, value in measured.items() if getattr(self, key) is None}
+        if "position_slow_fraction" in found and self.position_white_fraction is not None:
+            # A smaller white part, given or fitted, must not make the whole error smaller.
+            slow = "position_slow_fraction"
+            found[slow] = jnp.maximum(found[slow], self._beside_white)
+        return dataclasses.replace(self, **found) if found else self
+
+    @property
+    def _beside_white(self) -> Array:
+        white: Any = self.position_white_fraction
+        return _rest(white * jnp.minimum(self.position_sigma_factor, 1.0))
+
+
+def _rest(fraction: Any) -> Array:
+    """The fraction of a sigma that is left by an independent part of it."""
+    return jnp.sqrt(jnp.maximum(1 - fraction**2, _LEAST**2))
 
 
 class _Position(Sensor):
@@ -58,15 +140,54 @@ class _Position(Sensor):
     _sized = False
     _label, _noise_key = "GNSS position", "gnss.position_sigma_factor"
 
+    def states(self) -> dict[str, StateBlock]:
+        processes = self._processes(jnp.full(3, jnp.nan)) if self.gnss._has_parts else {}
+        return {name: StateBlock(sigma, "m", _NED) for name, (sigma, _) in processes.items()}
+
     def expected(self, state: NavState, context: Any) -> Vector:
-        return GnssPosition(self.gnss.lever_arm).expected(state, context)
+        antenna = GnssPosition(self.gnss.lever_arm).expected(state, context)
+        return Geodetic().add(antenna, self._error(state)) if self.gnss._has_parts else antenna
 
     def residual(self, state: NavState, value: Array, context: Any) -> Vector:
-        return GnssPosition(self.gnss.lever_arm).residual(state, value, context)
+        residual = GnssPosition(self.gnss.lever_arm).residual(state, value, context)
+        return residual - self._error(state) if self.gnss._has_parts else residual
 
     def noise(self, stated: Array, context: Any) -> Vector:
+        gnss, (sigma, excess) = self.gnss, self._split(stated)
+        if gnss._has_parts:
+            white = gnss.position_white_fraction
+            white = _rest(gnss.position_slow_fraction) if white is None else white
+            sigma = jnp.hypot(white * sigma, _EXCESS_WHITE * excess)
+        return sigma * gnss.position_sigma_factor
+
+    def _lag_error(self, stated: Array, acceleration: Array) -> Array | None:
+        if not self.gnss._has_parts:
+            return None
+        lag = self.gnss.smoothing_time**2 * jnp.sqrt(jnp.sum(acceleration**2) + 1e-12)
+        most = self._processes(stated)[SLOW][0]
+        return lag * most / jnp.hypot(lag, most)
+
+    def _processes(self, stated: Array) -> dict[str, tuple[Array, Any]]:
+        if not (gnss := self.gnss)._has_parts:
+            return {}
+        (sigma, excess), factor = self._split(stated), jnp.maximum(gnss.position_sigma_factor, 1.0)
+        slow, time = gnss.position_slow_fraction, gnss.position_slow_time
+        slow = gnss._beside_white if slow is None else slow
+        found = {SLOW: (factor * slow * sigma, USUAL_TIME if time is None else time)}
+        if gnss.position_best_sigma is not None:
+            found[EXCESS] = (factor * _rest(_EXCESS_WHITE) * excess, _EXCESS_TIME)
+        return found
+
+    def _split(self, stated: Array) -> tuple[Array, Array]:
+        """A fix's sigma up to the best one, and the excess, which add as variances."""
         sigma = jnp.where(jnp.isnan(stated), self.gnss.position_sigma, stated)
-        return sigma * self.gnss.position_sigma_factor
+        if not self.gnss._has_parts or self.gnss.position_best_sigma is None:
+            return sigma, jnp.zeros(3)
+        usual = jnp.minimum(sigma, self.gnss.position_best_sigma)
+        return usual, jnp.sqrt(sigma**2 - usual**2 + (_LEAST * usual) ** 2)
+
+    def _error(self, state: NavState) -> Vector:
+        return state[SLOW] + (state[EXCESS] if EXCESS in state.names else 0.0)
 
 
 class _Velocity(Sensor):
@@ -76,9 +197,23 @@ class _Velocity(Sensor):
     _label, _noise_key = "GNSS velocity", "gnss.velocity_sigma_factor"
     _ignored = ("position", "gyro_scale")
 
+    def states(self) -> dict[str, StateBlock]:
+        processes = self._processes(jnp.full(3, jnp.nan))
+        return {name: StateBlock(sigma, "m/s", _NED) for name, (sigma, _) in processes.items()}
+
     def expected(self, state: NavState, context: Any) -> Vector:
-        return GnssVelocity(self.gnss.lever_arm).expected(state, context)
+        velocity = GnssVelocity(self.gnss.lever_arm).expected(state, context)
+        return velocity + state[SLOW_VELOCITY] if SLOW_VELOCITY in state.names else velocity
 
     def noise(self, stated: Array, context: Any) -> Vector:
-        sigma = jnp.where(jnp.isnan(stated), self.gnss.velocity_sigma, stated)
-        return sigma * self.gnss.velocity_sigma_factor
+        return self._filled(stated) * self.gnss.velocity_sigma_factor
+
+    def _processes(self, stated: Array) -> dict[str, tuple[Array, Any]]:
+        gnss = self.gnss
+        if not gnss.correlated or gnss.velocity_slow_fraction is None:
+            return {}
+        sigma = self._filled(stated) * jnp.maximum(gnss.velocity_sigma_factor, 1.0)
+        return {SLOW_VELOCITY: (gnss.velocity_slow_fraction * sigma, gnss.velocity_slow_time)}
+
+    def _filled(self, stated: Array) -> Vector:
+        return jnp.where(jnp.isnan(stated), self.gnss.velocity_sigma, stated)

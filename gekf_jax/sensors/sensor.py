@@ -227,6 +227,18 @@ class Sensor(Source, Measurement[NavState]):
         """The sensor once start-up has looked for the rotation from the vehicle to the IMU."""
         return self
 
+    def _lag_error(self, stated: Array, acceleration: Array) -> Array | None:
+        """A further 1σ for a sensor that lags while the vehicle accelerates (m/s²), or None."""
+        return None
+
+    def _processes(self, stated: Array) -> dict[str, tuple[Array, Any]]:
+        """Blocks that are Gauss-Markov errors of its readings, of a size that each reading states.
+
+        For each, its 1σ at a reading with these `stated` sigmas, and its correlation time (s).
+        `states` declares them as constants: they take their step as each reading arrives.
+        """
+        return {}
+
     def _with_gyro(self, value: Array, gyro_error: Array) -> Array:
         """An assumption's rows of values, for a gyro whose mean readings are off by so much."""
         return value

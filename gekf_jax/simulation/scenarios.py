@@ -240,7 +240,7 @@ class Scenario:
         paper = {"ecef": "point-mass", "ned": "series"}[choice("frame", frame, "ecef", "ned")]
         delays = {"position_delay": self.gnss.delay, "velocity_delay": self.gnss.delay}
         return Settings(imu=self.imu).replace(
-            gnss={"lever_arm": self.gnss.lever_arm, **delays},
+            gnss={"lever_arm": self.gnss.lever_arm, "correlated": False, **delays},
             vehicle={"kind": self.vehicle},
             gravity=paper if self.gravity == "paper" else self.gravity,
             **{name: spec.sensor for name, spec in self.sensors.items()},
