@@ -40,6 +40,9 @@ try:
     from gekf_jax.simulation.runs import simulate
     from gekf_jax.specs import ImuSpec, StartSpec
 finally:
+    if _was_collecting and not gc.get_freeze_count():
+        gc.freeze()  # this pair moves them to the oldest generation without looking at them
+        gc.unfreeze()
     if _was_collecting:
         gc.enable()
 

@@ -86,6 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run_and_exit() -> None:
     """`main`, as a process of its own."""
     # Importing and tracing make many objects that stay, which each collection would walk through.
+    gc.freeze()
     gc.set_threshold(100_000)
     with keeping_traces(_cache_folder()):
         code = main()

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import rich.box
 import rich.console
-import rich.progress
 import rich.table
 import rich.text
 
@@ -59,6 +58,8 @@ def progress(description: str) -> Iterator[Callable[[float, float], None]]:
 
         yield report
         return
+    import rich.progress
+
     with rich.progress.Progress(
         rich.progress.TextColumn("{task.description}", markup=False),
         rich.progress.BarColumn(),
