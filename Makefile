@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# The tests that compile little.
-QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics
+# The tests that compile little, and a few that take the filter and the navigator from end to end.
+QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics tests/report/test_page.py \
+	tests/filtering/test_linear_reference.py tests/navigation/test_start.py
 
 .PHONY: demo test quick docs lint benchmarks
 

@@ -10,6 +10,7 @@ hooks: [docs/site_hooks.py]
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorial-study.md
       - tutorial-audit.md
   - Guides:
       - conventions.md
@@ -17,6 +18,8 @@ nav:
       - your-own-log.md
       - satellites.md
       - logs.md
+      - satellites.md
+      - reports.md
       - tuning.md
       - allan.md
       - scenarios.md
@@ -33,6 +36,7 @@ nav:
       - configuration.md
   - Development:
       - architecture.md
+      - contributing.md
 
 validation:
   absolute_links: warn
