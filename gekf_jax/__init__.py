@@ -2,7 +2,10 @@
 
 import gc
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
+
+_IMPORT_TIME = time.time()  # a source file that is newer than this may not be the code that runs
 
 # Importing JAX makes many objects that stay. Collecting among them takes a quarter of the time.
 _was_collecting = gc.isenabled()

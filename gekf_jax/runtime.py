@@ -1,10 +1,12 @@
 """Process-wide JAX settings. Nothing here happens on import."""
 
+import contextlib
 import os
+import time
 from pathlib import Path
 
 import jax
-from jax._src import xla_bridge
+from jax._src import compilation_cache, xla_bridge
 
 from gekf_jax.checks import InputError
 
@@ -31,10 +33,14 @@ def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = No
     Args:
         cores: split the CPU into this many devices, for `monte_carlo` to share its runs among.
         cache: a folder in which to keep compiled programs from one process to the next.
+
+    Raises:
+        InputError: if `cores` is below 1 or comes too late, or XLA_FLAGS names no readable file.
     """
     jax.config.update("jax_enable_x64", True)
     _set_xla_flags()
     if cache is not None:
+        _remove_damaged(Path(cache).expanduser())
         jax.config.update("jax_compilation_cache_dir", str(Path(cache).expanduser()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if cores is not None:
@@ -65,6 +71,27 @@ def _set_xla_flags() -> None:
         flags = f"{flags} {_FUSION_EMITTERS}=false"
     os.environ["XLA_FLAGS"] = flags.strip()
     _loops_are_kernels |= not xla_bridge.backends_are_initialized()
+
+
+def _remove_damaged(cache: Path) -> None:
+    """JAX warns of a truncated entry at every start, and never replaces it.
+
+    Only the entries that have changed since the last check are read.
+    """
+    stamp = cache / "checked"
+    with contextlib.suppress(OSError):  # the folder may be new, read-only or in another's use
+        since = stamp.stat().st_mtime if stamp.exists() else 0
+        began = time.time() - 1  # files are stamped by a coarser clock
+        changed = [entry for entry in cache.glob("*-cache") if entry.stat().st_ctime >= since]
+        for entry in changed:
+            content = entry.read_bytes()
+            try:
+                compilation_cache.decompress_executable(content)
+            except Exception:  # each compression library has its own
+                entry.unlink()
+        if changed:
+            stamp.touch()
+            os.utime(stamp, (began, began))
 
 
 def loops_are_kernels() -> bool:

@@ -6,6 +6,7 @@ import hashlib
 import importlib.metadata
 import pickle
 import re
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -14,6 +15,8 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax import export
+
+import gekf_jax
 
 _folder: ContextVar[Path | None] = ContextVar("folder of traces", default=None)
 
@@ -33,7 +36,7 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
 
     Whatever else the function depends on must show in `name`.
     """
-    if (folder := _folder.get()) is None:
+    if (folder := _folder.get()) is None or _edited_since_import():
         return function(*arguments)
     leaves, tree = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -41,8 +44,9 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
     path = folder / f"{name}-{_digest(re.sub(' at 0x[0-9a-fA-F]+', '', identity).encode())}.trace"
     if (content := _read(path)) is None:
         content = _trace(function, tree, shapes)
-        with contextlib.suppress(OSError):  # the next start is only slower
-            path.write_bytes(f"{_digest(content)}\n".encode() + content)
+        if not _edited_since_import():  # tracing may itself import a module
+            with contextlib.suppress(OSError):  # the next start is only slower
+                path.write_bytes(f"{_digest(content)}\n".encode() + content)
     program, positions = pickle.loads(content)
     results = export.deserialize(program).call(*leaves)
     return jax.tree.map(results.__getitem__, positions)
@@ -87,10 +91,22 @@ def _read(path: Path) -> bytes | None:
     return content if digest == _digest(content).encode() else None
 
 
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parent.rglob("*.py"))
+
+
+def _edited_since_import() -> bool:
+    """Whether the source on disk, under which traces are filed, may not be the code that runs."""
+    try:
+        times = [t for s in map(Path.stat, _sources()) for t in (s.st_mtime, s.st_ctime)]
+    except OSError:
+        return True
+    return any(gekf_jax._IMPORT_TIME - 0.05 <= changed <= time.time() + 1 for changed in times)
+
+
 @functools.cache
 def _versions() -> list[str]:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    ours = _digest(b"".join(path.read_bytes() for path in sources))
+    ours = _digest(b"".join(path.read_bytes() for path in _sources()))
     return [ours, *map(importlib.metadata.version, ("jax", "jaxlib", "equinox", "diffrax"))]
 
 

@@ -61,3 +61,25 @@ def test_a_kept_program_follows_its_static_arguments_and_fields(tmp_path):
     assert call(probability=0.5) == 2 and call(probability=0.5, timeout=3.0) == 3
     assert traces == ["ab"]
     assert call(probability=0.75) == 3 and call("abcd", probability=0.5) == 4
+
+
+@pytest.mark.parametrize("edited", ["before tracing", "while tracing"])
+def test_a_source_edited_after_import_leaves_no_trace(tmp_path, monkeypatch, edited):
+    sources, folder = [], tmp_path / "traces"
+    folder.mkdir()
+    monkeypatch.setattr("gekf_jax.traces._sources", lambda: sources)
+    monkeypatch.setattr("gekf_jax.traces._versions", list)
+
+    def edit():
+        (tmp_path / "model.py").write_text("new = True")
+        sources.append(tmp_path / "model.py")
+
+    def double(x):
+        edit()
+        return 2 * x
+
+    if edited == "before tracing":
+        edit()
+    with keeping_traces(folder):
+        assert jax.jit(lambda x: kept("double", double, x))(np.ones(1)) == 2
+    assert not list(folder.iterdir())

@@ -65,8 +65,8 @@ def _cache_folder() -> Path | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
-    setup(cache=_cache_folder())
     try:
+        setup(cache=_cache_folder())
         build_app()(args=arguments, prog_name="gekf")
     except SystemExit as stop:
         return int(stop.code or 0)

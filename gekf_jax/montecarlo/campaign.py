@@ -16,12 +16,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.errors import ErrorDefinition
-from gekf_jax.filtering.state import Status
 from gekf_jax.ins.presets import InertialFilter, ins_filter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.plan import Plan
 from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
-from gekf_jax.montecarlo.tally import Tally, error_sizes, sum_over_runs, worst_first
+from gekf_jax.montecarlo.tally import Ledger, Tally, worst_first
 from gekf_jax.montecarlo.timeline import Window
 from gekf_jax.montecarlo.trial import Navigator
 from gekf_jax.sensors.states import Display, blocks_of, displays, rows_of
@@ -40,7 +39,7 @@ def require_count(name: str, value: Any, least: int) -> None:
 
 
 class Chunk(NamedTuple):
-    """Some runs, their tally, and their error lengths by time, filter, run and block, or NaN."""
+    """Some runs, their tally, and if asked their error lengths by time, filter, run and block."""
 
     runs: range
     tally: Tally
@@ -72,13 +71,18 @@ class Campaign:
         return displays(blocks_of(self.plan.navigator.sensors))
 
     def chunks(
-        self, runs: range, limit: int | None = None, progress: Progress | None = None
+        self,
+        runs: range,
+        limit: int | None = None,
+        progress: Progress | None = None,
+        with_sizes: bool = False,
     ) -> Iterator[Chunk]:
         """Successive chunks of `runs`. `progress` is told the runs done, of all."""
         mesh = batches.local_mesh()
-        size = batches.chunk_size(mesh, len(runs), limit)
-        with batches.compiling_ahead() as prepare:
-            next(self._scores(mesh, runs[:size], size, prepare))
+        size = batches.chunk_size(
+            mesh, len(runs), limit, lambda size: batches.peak_bytes(self.compile(mesh, size))
+        )
+        self.compile(mesh, size)
         for offset in range(0, len(runs), size):
             chunk = runs[offset : offset + size]
 
@@ -86,7 +90,13 @@ class Campaign:
                 if progress:
                     progress(done + share * count, len(runs))
 
-            yield self._chunk(mesh, chunk, size, report)
+            yield self._chunk(mesh, chunk, size, report, with_sizes)
+
+    def compile(self, mesh: Mesh, size: int) -> list[Any]:
+        """The compiled programs for a chunk of `size` runs, in the order of their first use."""
+        return batches.compile_ahead(
+            lambda call: next(self._accounts(mesh, range(size), size, call))
+        )
 
     def summarize(self, tally: Tally, runs: int) -> MonteCarloResult:
         plan = self.plan
@@ -94,36 +104,44 @@ class Campaign:
             tally, list(self.filters), self.displays, plan.timeline, runs, plan.warnings
         )
 
-    def _chunk(self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None]) -> Chunk:
-        line, sums, sizes = self.plan.timeline, [], []
-        starts = [rows.start for rows in rows_of(self.displays).values()]
-        status, failed_step, earlier_nis, earlier_dof = np.zeros((4, len(self.filters), len(runs)))
-        for taken, scores in zip(
-            line.scored, _lagging(self._scores(mesh, runs, size)), strict=True
-        ):
-            score, counts = jax.tree.map(lambda *rows: np.array(rows)[:, : len(runs)], *scores)
-            nis, dof, reported, step = np.moveaxis(counts, -1, 0)
-            # Only the NEES's Cholesky factor shows a covariance that has turned indefinite.
-            indefinite = (reported == Status.OK) & ~np.isfinite(score.nees)
-            reported[indefinite], step[indefinite] = Status.NEGATIVE_VARIANCE, taken - 1
-            healthy = status == Status.OK
-            status[healthy], failed_step[healthy] = reported[healthy], step[healthy]
-            with np.errstate(all="ignore"):  # failed runs hold anything, and are masked
-                gained, alive = (nis - earlier_nis, dof - earlier_dof), status == Status.OK
-                sums.append(sum_over_runs(score, starts, *gained, alive=alive))
-                sizes.append(np.where(alive[..., None], error_sizes(score, starts), np.nan))
-            earlier_nis, earlier_dof = nis, dof
-            report(len(sums) / len(line.time))
-        notable = np.stack(np.broadcast_arrays(runs, score.nees, status, failed_step), axis=-1)
-        tally = Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), worst_first(notable))
+    def _chunk(
+        self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None], with_sizes: bool
+    ) -> Chunk:
+        sums, sizes = [], []
+        for results in _lagging(self._accounts(mesh, runs, size)):
+            ledger, terms, lengths = results
+            sums.append({name: np.asarray(term).sum(axis=0) for name, term in terms.items()})
+            if with_sizes:
+                sizes.append(np.asarray(lengths)[: len(runs)].swapaxes(0, 1))
+            report(len(sums) / len(self.plan.timeline.time))
+        last = jax.tree.map(lambda column: np.asarray(column)[: len(runs)].T, ledger)
+        columns = np.broadcast_arrays(runs, last.nees, last.status, last.failed_step)
+        notable = worst_first(np.stack(columns, axis=-1))
+        tally = Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), notable)
         return Chunk(runs, tally, np.array(sizes))
+
+    def _accounts(
+        self, mesh: Mesh, runs: range, size: int, call: Callable = operator.call
+    ) -> Iterator[tuple]:
+        """At each scored step, what `tally.account` gives. It may still be being computed."""
+        widths = [rows.stop - rows.start for rows in rows_of(self.displays).values()]
+        blocks = np.repeat(np.eye(len(widths)), widths, axis=0)
+        counted, ledger = _placed(
+            (np.arange(size) < len(runs), Ledger(*np.zeros((5, size, len(self.filters))))),
+            NamedSharding(mesh, PartitionSpec("runs")),
+        )
+        times = zip(self.plan.timeline.scored, self._scores(mesh, runs, size, call), strict=True)
+        for taken, scores in times:
+            results = call(batches.account, mesh, (blocks, taken), (counted, ledger, scores))
+            ledger = results[0]
+            yield results
 
     def _scores(
         self, mesh: Mesh, runs: range, size: int, call: Callable = operator.call
     ) -> Iterator[list]:
         """At each scored step, every filter's scores, which may still be being computed."""
         plan, indices = self.plan, np.resize(np.array(runs, np.uint32), size)
-        true, navigator, first, filters = jax.device_put(
+        true, navigator, first, filters = _placed(
             (plan.hardware, plan.navigator, plan.first, list(self.filters.values())),
             NamedSharding(mesh, PartitionSpec()),
         )
@@ -180,7 +198,14 @@ def _by_name(filters: Filters, navigator: Navigator, keeps_imu: bool) -> dict[st
     return built
 
 
-def _lagging(items: Iterator[list]) -> Iterator[list]:
+def _placed(tree: Any, sharding: NamedSharding) -> Any:
+    """On the devices. A benchmark may compile for a device that is not there, with shapes alone."""
+    if sharding.device_set <= set(jax.local_devices()):
+        return jax.device_put(tree, sharding)
+    return jax.tree.map(lambda x: jax.eval_shape(lambda: x).update(sharding=sharding), tree)
+
+
+def _lagging(items: Iterator[tuple]) -> Iterator[tuple]:
     """Yield each item once a few more are under way, so that devices never wait for the host."""
     started = collections.deque(itertools.islice(items, _TIMES_AHEAD))
     for item in items:

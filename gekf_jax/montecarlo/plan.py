@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from gekf_jax.checks import InputError, require_float64, require_type
+from gekf_jax.filtering.run import require_precision
 from gekf_jax.geometry import quaternion
 from gekf_jax.ins.state import IMU_BLOCKS, require_frame
 from gekf_jax.montecarlo.timeline import MOST_STEPS_KEPT, Due, Part, Timeline, Window, motion_of
@@ -48,10 +49,12 @@ class Plan:
         navigator: bool | Settings = False,
         assumed: Scenario | None = None,
         stated: bool = False,
+        precision: str = "double",
         timelines: dict[tuple, Timeline] | None = None,
     ) -> None:
         require_float64()
         require_frame(frame)
+        require_precision(precision)
         assumed = scenario if assumed is None else assumed
         for given in (scenario, assumed):
             if not isinstance(given, Scenario):
@@ -93,7 +96,9 @@ class Plan:
         }
         if not settings.gnss.lever_arm.any():  # which spares the filter a column of H
             settings = eqx.tree_at(lambda s: s.gnss.lever_arm, settings, None)
-        self.navigator = Navigator(settings, self._start(), wrong, frame, navigator is not False)
+        self.navigator = Navigator(
+            settings, self._start(), wrong, frame, navigator is not False, precision
+        )
         self.hardware = self._hardware(frame, stated)
 
     def windows(self) -> Iterator[tuple[Part, Window]]:

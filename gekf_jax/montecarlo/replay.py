@@ -92,6 +92,7 @@ def replay(
     navigator: bool | Settings = False,
     assumed: Scenario | None = None,
     stated: bool = False,
+    precision: str = "double",
 ) -> Replay:
     """Repeat one run of a study, and keep all of it. Give the study's own arguments.
 
@@ -104,6 +105,7 @@ def replay(
         navigator: as for `monte_carlo`.
         assumed: as for `monte_carlo`.
         stated: as for `monte_carlo`.
+        precision: as for `monte_carlo`.
 
     Returns:
         The estimate, the truth, the errors and their 1σ over time.
@@ -115,7 +117,7 @@ def replay(
     if not isinstance(filter, OneFilter):
         raise InputError(f"replay takes one filter or its name, not {filter!r}.")
     choices = {"navigator": navigator, "assumed": assumed, "stated": stated}
-    campaign = Campaign.of(scenario, filter, frame, seed, **choices)
+    campaign = Campaign.of(scenario, filter, frame, seed, precision=precision, **choices)
     plan, line, (chosen,) = campaign.plan, campaign.plan.timeline, campaign.filters.values()
     shared = chosen, plan.hardware, plan.navigator
     own = jax.jit(trial.initialise)(plan.hardware, np.uint32(seed), plan.first, np.uint32(run))

@@ -37,6 +37,7 @@ def monte_carlo(
     navigator: bool | Settings = False,
     assumed: Scenario | None = None,
     stated: bool = False,
+    precision: str = "double",
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> MonteCarloResult:
@@ -59,6 +60,8 @@ def monte_carlo(
             in, if that is not the true one.
         stated: start every run with the scenario's own `imu_errors` and `attitude_error`, where it
             has them. The NEES then has no known distribution.
+        precision: "double", or "mixed" for a float32 covariance under a float64 state. The draws
+            are the same in both.
         chunk_size: the most runs to hold at once. It changes the result only by rounding.
         progress: called now and then with the runs done and their total.
 
@@ -69,7 +72,7 @@ def monte_carlo(
         InputError: for an unknown filter or frame, or a sensor that the settings do not describe.
     """
     choices = {"navigator": navigator, "assumed": assumed, "stated": stated}
-    campaign = Campaign.of(scenario, filters, frame, seed, **choices)
+    campaign = Campaign.of(scenario, filters, frame, seed, precision=precision, **choices)
     return _complete([campaign], scenario, runs, chunk_size, progress)[0]
 
 
@@ -82,6 +85,7 @@ def sweep(
     runs: int = 128,
     seed: int = 0,
     navigator: bool | Settings = False,
+    precision: str = "double",
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> dict[tuple, MonteCarloResult]:
@@ -100,6 +104,7 @@ def sweep(
         runs: at each point.
         seed: with a run's index, it decides the run's noise.
         navigator: as for `monte_carlo`.
+        precision: as for `monte_carlo`.
         chunk_size: the most runs to hold at once.
         progress: called now and then with the runs done and their total.
 
@@ -123,7 +128,7 @@ def sweep(
                 beliefs[path.removeprefix("assumed.")] = value
             else:
                 true = _changed(true, path, value)
-        choices = _believing(true, navigator, beliefs)
+        choices = _believing(true, navigator, beliefs) | {"precision": precision}
         campaigns.append(Campaign.of(true, filters, frame, seed, timelines=timelines, **choices))
     results = _complete(campaigns, scenario, runs, chunk_size, progress)
     return {tuple(map(_hashable, point)): one for point, one in zip(points, results, strict=True)}
@@ -151,7 +156,9 @@ def _complete(
             progress(float(done.sum()), runs * len(campaigns))
 
     streams = [
-        campaign.chunks(range(runs), chunk_size, functools.partial(report, index))
+        campaign.chunks(
+            range(runs), chunk_size, functools.partial(report, index), len(campaigns) > 1
+        )
         for index, campaign in enumerate(campaigns)
     ]
     totals: list = []

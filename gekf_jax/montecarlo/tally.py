@@ -3,9 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from gekf_jax.filtering.state import Status
@@ -56,39 +59,77 @@ def pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(count), 2))
 
 
-def error_sizes(score: Score, starts: Sequence[int]) -> NDArray:
-    """The length of each block's error. `starts` holds each block's first row."""
-    return np.sqrt(np.add.reduceat(score.error**2, starts, axis=-1))
+class Ledger(NamedTuple):
+    """What is kept of one run from one scored step to the next, with an entry for each filter.
+
+    Attributes:
+        status: its first failure, if any.
+        failed_step: where that came, or -1.
+        nis: the sum so far.
+        dof: the degrees of freedom of that sum.
+        nees: at the latest scored step.
+    """
+
+    status: Float[Any, " filters"]
+    failed_step: Float[Any, " filters"]
+    nis: Float[Any, " filters"]
+    dof: Float[Any, " filters"]
+    nees: Float[Any, " filters"]
 
 
-def sum_over_runs(
-    score: Score, starts: Sequence[int], nis: NDArray, dof: NDArray, alive: NDArray
-) -> dict[str, NDArray]:
-    """One time's sums. Every array has leading axes (filter, run)."""
-    size = error_sizes(score, starts)
-    uncertain = score.own_sigma > 0
-    terms: dict[str, Any] = {
+def account(
+    blocks: Float[Array, "n blocks"],
+    taken: Array,
+    counted: Array,
+    old: Ledger,
+    scores: Sequence[tuple[Score, Array]],
+) -> tuple[Ledger, dict[str, Array], Float[Array, "filters blocks"]]:
+    """One run's part in the sums at one time.
+
+    Args:
+        blocks: 1 where an error belongs to a block.
+        taken: how many steps have been taken.
+        counted: False for a run that only fills up its chunk.
+        old: the run's ledger.
+        scores: for each filter, the score; and the NIS, its degrees, the status and failed step.
+
+    Returns:
+        The new ledger; the terms to add up, which are zero for a failed run; and the length of each
+        block's error, which is NaN for one.
+    """
+    score, counts = jax.tree.map(lambda *rows: jnp.stack(rows), *scores)
+    nis, dof, status, step = counts.T
+    # Only the NEES's Cholesky factor shows a covariance that has turned indefinite.
+    indefinite = (status == Status.OK) & ~jnp.isfinite(score.nees)
+    healthy = old.status == Status.OK
+    status = jnp.where(healthy, jnp.where(indefinite, Status.NEGATIVE_VARIANCE, status), old.status)
+    step = jnp.where(healthy, jnp.where(indefinite, taken - 1, step), old.failed_step)
+    alive, uncertain = counted & (status == Status.OK), score.own_sigma > 0
+    size = jnp.sqrt(score.error**2 @ blocks)
+    terms = {
         "runs": alive,
         "error_squared": score.error**2,
         "sigma_squared": score.sigma**2,
-        "covered": (np.abs(score.own_error) <= 3 * score.own_sigma) | ~uncertain,
+        "covered": (jnp.abs(score.own_error) <= 3 * score.own_sigma) | ~uncertain,
         "size": size,
         "nees": score.nees,
         "physical_nees": score.physical_nees,
         "dof": (score.sigma > 0).sum(axis=-1),
         "block_nees": score.block_nees,
-        "block_dof": np.add.reduceat(1 * uncertain, starts, axis=-1),
-        "nis": nis,
-        "nis_dof": dof,
+        "block_dof": uncertain @ blocks,
+        "nis": nis - old.nis,
+        "nis_dof": dof - old.dof,
     }
     first, second = np.array(pairs(len(alive)), int).reshape(-1, 2).T
     gap, both = size[first] - size[second], alive[first] & alive[second]
     paired = {"pair_runs": both, "pair_gap": gap, "pair_gap_squared": gap**2}
-    return _sum_where(alive, terms) | _sum_where(both, paired)
+    terms = _only(alive, terms) | _only(both, paired)
+    return (
+        Ledger(status, step, nis, dof, score.nees),
+        terms,
+        jnp.where(alive[:, None], size, np.nan),
+    )
 
 
-def _sum_where(mask: NDArray, terms: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    return {
-        name: np.sum(term, axis=1, dtype=float, where=mask[(..., *[None] * (term.ndim - 2))])
-        for name, term in terms.items()
-    }
+def _only(mask: Array, terms: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: jnp.where(mask, term.T.astype(float), 0.0).T for name, term in terms.items()}

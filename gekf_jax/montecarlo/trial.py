@@ -27,6 +27,7 @@ from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.simulation import ImuErrors
 from gekf_jax.simulation.aiding import Blocks, Simulator, draw_blocks
+from gekf_jax.simulation.normals import normals
 from gekf_jax.simulation.sensors import (
     draw_imu_errors,
     key_for,
@@ -74,6 +75,7 @@ class Navigator(eqx.Module):
     delays: dict[str, Any]
     frame: str = eqx.field(static=True)
     gated: bool = eqx.field(static=True)
+    precision: str = eqx.field(static=True)
 
     @property
     def sensors(self) -> dict[str, Sensor]:
@@ -113,7 +115,7 @@ def _normals(key: PRNGKeyArray, noise: Array, *shapes: tuple[int, ...]) -> list[
     """Standard normal draws, in one flat call, which is much the fastest way."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     # Single precision draws cost a third as much, and lose only the tails beyond 5.4σ.
-    flat = jax.random.normal(key, (ends[-1],), jnp.float32)
+    flat = normals(key, int(ends[-1]))
     parts = jnp.split(barrier(noise * flat.astype(float)), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
@@ -147,8 +149,8 @@ def simulate(
     draws, fix_draws = _normals(key, true.noise, *shapes)
 
     def take(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
-        (errors, total), (exact, normals) = carry, row
-        errors, *parts = measure_imu(errors, true.imu, exact[:3], exact[3:], dt, normals)
+        (errors, total), (exact, draws) = carry, row
+        errors, *parts = measure_imu(errors, true.imu, exact[:3], exact[3:], dt, draws)
         sample = jnp.concatenate(parts)
         total = None if total is None else total + (sample - exact)
         return (errors, total), (sample, errors, total)
@@ -264,4 +266,12 @@ def filter_window(
     chosen, _, schedule = assemble(
         navigator.settings, steps, navigator.start, filter, navigator.frame, gated=navigator.gated
     )
-    return run(chosen, progress, schedule, save=save, every=stride, covariance_every=stride)
+    return run(
+        chosen,
+        progress,
+        schedule,
+        save=save,
+        every=stride,
+        covariance_every=stride,
+        precision=navigator.precision,
+    )

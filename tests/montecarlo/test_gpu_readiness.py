@@ -55,7 +55,8 @@ def test_the_filter_and_its_gradient(transform):
     assert not calls_off_the_device(transform(likelihood), np.ones(3))
 
 
-def test_each_program_of_a_monte_carlo_study():
+def test_each_program_of_a_monte_carlo_study(caplog):
+    caplog.set_level("INFO", "gekf_jax.scalarize")
     campaign, strays = (
         Campaign.of(replace(scenario("car"), duration=1), "gekf", "ned", 0, navigator=True),
         {},
@@ -68,7 +69,16 @@ def test_each_program_of_a_monte_carlo_study():
         strays[program.__name__] = calls_off_the_device(function, shared, own)
         return jax.eval_shape(function, shared, own)
 
-    next(campaign._scores(batches.local_mesh(), range(8), 8, export))
+    next(campaign._accounts(batches.local_mesh(), range(8), 8, export))
+    assert "Not scalarized" not in caplog.text
     assert strays == {
-        name: set() for name in ("initialise", "start", "simulate", "filter_window", "score_window")
+        name: set()
+        for name in ("initialise", "start", "simulate", "filter_window", "score_window", "account")
     }
+
+
+def test_an_accelerators_chunks_fill_half_of_its_memory(monkeypatch):
+    mesh = batches.local_mesh()
+    monkeypatch.setattr(batches, "free_bytes", lambda mesh: 10**8)
+    size = batches.chunk_size(mesh, 10**5, None, lambda size: 50_000 * size // mesh.size)
+    assert size == 1000 * mesh.size

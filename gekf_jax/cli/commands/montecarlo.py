@@ -2,7 +2,7 @@
 
 import hashlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -43,6 +43,10 @@ NavigatorConfig = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="Study the navigator with these settings."),
 ]
+Precision = Annotated[
+    Literal["double", "mixed"],
+    typer.Option(help="mixed holds the covariance in float32, which is faster."),
+]
 ChunkSize = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most runs to hold at once.")
 ]
@@ -69,6 +73,7 @@ def command(
     process_id: cluster.ProcessId = None,
     navigator: Navigator = False,
     config: NavigatorConfig = None,
+    precision: Precision = "double",
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
     from gekf_jax.logs.outputs.checkpoint import Checkpoint
@@ -90,6 +95,8 @@ def command(
     }
     choices: dict[str, Any] = {"navigator": navigator, "assumed": belief, "stated": stated}
     given = load_config(config)
+    if precision != "double":  # left out otherwise, so that older checkpoints still match
+        settings["precision"] = choices["precision"] = precision
     if config is not None:
         choices["navigator"] = given.settings()
     if choices["navigator"]:
