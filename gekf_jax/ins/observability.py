@@ -45,7 +45,7 @@ class _Constrained(ErrorDefinition):
         size = 0 if reset is None else len(reset)
         M = np.diag(np.arange(max(size, _RESET_SIZE)) >= size) * 1.0
         M = M if reset is None else M + jnp.pad(reset, (0, len(M) - size))
-        vertical, slow = _vertical(estimate), jnp.maximum(*map(_slowness, (estimate, corrected)))
+        vertical, slow = vertical_of(estimate), jnp.maximum(*map(_slowness, (estimate, corrected)))
         before, after = (
             barrier(quaternion.to_body(x.attitude, vertical)) for x in (estimate, corrected)
         )
@@ -62,7 +62,7 @@ class _Constrained(ErrorDefinition):
         return corrected, jnp.hstack([columns, M[:, 3:]])
 
 
-def _vertical(state: State) -> Vector:
+def vertical_of(state: State) -> Vector:
     """Up, in the filter's axes."""
     is_ecef = isinstance(state, EcefState)
     return barrier(earth.vertical(state.position)[0]) if is_ecef else jnp.array([0.0, 0.0, -1.0])
@@ -76,7 +76,7 @@ def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobi
     """At rest the true acceleration and turn are zero, and the Jacobians leave out their noise."""
     rates, vertical = (
         dynamics.rates(state, inputs),
-        quaternion.to_body(state.attitude, _vertical(state)),
+        quaternion.to_body(state.attitude, vertical_of(state)),
     )
     accel = inputs.accel - _slowness(state) * quaternion.to_body(state.attitude, rates["velocity"])
     gyro = inputs.gyro - inputs.still * dot(rates["attitude"], vertical) * vertical

@@ -133,7 +133,7 @@ def score_window(
     progress: Result,
 ) -> tuple[Score, Array]:
     """The score at the window's end; and the NIS, its degrees, the status and the failed step."""
-    truth = trial.true_state(filter.frame, window, -1, errors, progress.belief.state)
+    truth = trial.true_state(navigator, window, -1, errors, progress.belief.state)
     measured = [
         progress.totals[k] for k, sensor in navigator.sensors.items() if not sensor._assumed
     ]

@@ -165,7 +165,7 @@ def _window(
 
     def compare(row: Array, belief: Belief) -> tuple:
         errors = jax.tree.map(lambda leaf: leaf[row], history)
-        truth = trial.true_state(filter.frame, window, row, errors, belief.state)
+        truth = trial.true_state(navigator, window, row, errors, belief.state)
         return belief.state, truth, score(filter.error, truth, belief)
 
     rows = jax.vmap(compare)(jnp.arange(stride - 1, len(window.dt), stride), progress.saved)

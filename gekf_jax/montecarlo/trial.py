@@ -209,11 +209,17 @@ def _steps(navigator: Navigator, window: Window, simulated: Simulated) -> Steps:
 
 
 def true_state(
-    frame: str, window: Window, row: Array | int, errors: Errors, like: State
+    navigator: Navigator, window: Window, row: Array | int, errors: Errors, like: State
 ) -> NavState:
     """With the blocks of `like`. Those that no simulated sensor has are truly zero."""
-    state = nav_state(frame, window.geodetic[row], window.velocity[row], window.attitude[row])
+    pose = window.geodetic[row], window.velocity[row], window.attitude[row]
+    state = nav_state(navigator.frame, *pose)
     state = state.replace(**{name: getattr(errors.imu, name) for name in IMU_BLOCKS})
+    if navigator.gated:
+        # A sensor multiplies by 1 + k (Eq. 14), which the filter undoes by 1 - k (Eq. 70). The
+        # plain study keeps the paper's first-order view that the two are the same k.
+        scales = {name: state[name] for name in ("gyro_scale", "accel_scale")}
+        state = state.replace(**{name: k / (1 + k) for name, k in scales.items()})
     known = {name: value for blocks in errors.sensors.values() for name, value in blocks.items()}
     for block in like.blocks[len(state.blocks) :]:
         state = state.with_block(

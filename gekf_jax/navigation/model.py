@@ -20,6 +20,7 @@ from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.logged import LoggedSample, with_added_noise
 from gekf_jax.ins.observability import constrained
 from gekf_jax.ins.presets import InertialFilter, ins_filter, prior
+from gekf_jax.ins.second_order import with_second_order_noise
 from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
@@ -134,6 +135,9 @@ def assemble(
     inputs = LoggedSample(mean.gyro, mean.accel, added_noise, steps.still)
     gate = settings.gate if gated else None
     aids = {name: aid_of(sensor, steps.readings[name], gate) for name, sensor in sensors.items()}
+    if settings.observability_constraint:
+        first = next(name for name, sensor in sensors.items() if not sensor._assumed)
+        aids[first] = with_second_order_noise(aids[first])
     return chosen, belief, Schedule(steps.dt, inputs, aids)
 
 

@@ -128,4 +128,4 @@ def test_the_switches_change_the_model(car):
     model = (settings, log.steps(0, 10), align(log, settings)[0].start)
     filter, _, schedule = jax.eval_shape(lambda: assemble(*model, "gekf", "ecef"))
     assert type(filter.dynamics.gravity).__name__ == "PointMassGravity"
-    assert schedule.aids["gnss_position"].gate.probability == 0.9
+    assert schedule.aids["gnss_velocity"].gate.probability == 0.9

@@ -1,0 +1,82 @@
+"""Process noise for the terms that the linearised accelerometer model leaves out.
+
+At rest or in steady motion, a filter learns the sum of tilt, bias and scale error far better than
+any one of them. It takes that sum to be linear. With a consumer IMU, the products of those errors
+are several times the sum's sigma, and they change as the errors shrink. So the filter is
+overconfident in that one direction, although each state alone is inside its bounds. Treating the
+products as slow noise in the accelerometer's bias corrects that.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gekf_jax.filtering.gate import GatedAid, GatedInnovation
+from gekf_jax.filtering.schedule import Aid, Reading
+from gekf_jax.filtering.state import Belief
+from gekf_jax.filtering.steps import Filter
+from gekf_jax.geometry import quaternion
+from gekf_jax.geometry.vectors import Vector, dot
+from gekf_jax.ins.observability import vertical_of
+from gekf_jax.units import STANDARD_GRAVITY
+
+# About how long a manoeuvre takes to change those errors, s.
+_CORRELATION_TIME = 10.0
+# Beyond these angles (rad) it is start-up's search, not noise, that makes up for the linearisation.
+_MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(5)
+
+
+def second_order_variance(belief: Belief) -> Vector:
+    """The mean square of the second-order error in the specific force, in body axes."""
+    state, P = belief.state, belief.covariance
+    up = quaternion.to_body(state.attitude, vertical_of(state))
+    heading = dot(dot(P[:3, :3], up), up)
+    tilt = jnp.minimum(P[0, 0] + P[1, 1] + P[2, 2] - heading, 2 * _MOST_TILT**2)
+    # Tilt shortens gravity by g θ²/2, and a heading error swings its level part round by g θ ψ/2.
+    along, across = tilt**2 / 2, tilt * jnp.minimum(heading, _MOST_HEADING**2) / 8
+    pairs = zip(state.indices("accel_bias"), state.indices("accel_scale"), strict=True)
+    products = jnp.stack([P[b, b] * P[k, k] + 2 * P[b, k] ** 2 for b, k in pairs])
+    return STANDARD_GRAVITY**2 * (across + (along - across) * up**2) + products
+
+
+class _Memory(NamedTuple):
+    inner: Any
+    time: Float[Array, ""]
+
+    @property
+    def level(self) -> Array:
+        return self.inner.level
+
+
+class _WithSecondOrderNoise(Aid):
+    """It rides on an aid because it depends on the covariance, which dynamics cannot see."""
+
+    inner: GatedAid = eqx.field(kw_only=True)
+
+    def rows(self) -> Reading:
+        return self.inner.rows()
+
+    def initial_memory(self) -> _Memory:
+        return _Memory(self.inner.initial_memory(), jnp.full((), np.inf, float))
+
+    def apply(
+        self, filter: Filter, belief: Belief, memory: _Memory, reading: Reading
+    ) -> tuple[Belief, _Memory, GatedInnovation]:
+        time = reading.context[0]
+        elapsed = jnp.clip(time - memory.time, 0.0, _CORRELATION_TIME / 2)
+        variance = 2 * elapsed / _CORRELATION_TIME * second_order_variance(belief)
+        added = belief.state.join({"accel_bias": variance}).astype(belief.covariance.dtype)
+        belief = Belief(belief.state, belief.covariance + np.eye(len(added), dtype=bool) * added)
+        belief, inner, innovation = self.inner.apply(filter, belief, memory.inner, reading)
+        innovation = dataclasses.replace(innovation, inflation=innovation.inflation + added)
+        return belief, _Memory(inner, time), innovation
+
+
+def with_second_order_noise(aid: Any) -> Aid:
+    """A gated aid that adds that noise, for the time since its last reading, before each one."""
+    return _WithSecondOrderNoise(aid.sensor, aid.value, aid.sigma, due=aid.due, inner=aid)
