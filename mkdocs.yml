@@ -16,7 +16,8 @@ nav:
       - conventions.md
       - choosing.md
       - your-own-log.md
-      - satellites.md
+      - sensors.md
+      - live.md
       - logs.md
       - satellites.md
       - reports.md

@@ -51,7 +51,7 @@ finally:
 
 if TYPE_CHECKING:
     from gekf_jax.audit import assert_jacobian, audit_jacobian
-    from gekf_jax.navigation import Settings, navigate
+    from gekf_jax.navigation import LiveNavigator, Settings, navigate
     from gekf_jax.tuning import tune
 
 __version__ = "0.1.0"
@@ -73,6 +73,7 @@ __all__ = [
     "ImuSpec",
     "InputError",
     "InvariantError",
+    "LiveNavigator",
     "Measurement",
     "MultiplicativeError",
     "RandomWalk",
@@ -111,6 +112,7 @@ __all__ = [
 
 # These bring in SciPy and optax, which filtering alone does not need.
 _IMPORTED_ON_USE = {
+    "LiveNavigator": "navigation",
     "Settings": "navigation",
     "navigate": "navigation",
     "tune": "tuning",

@@ -6,9 +6,10 @@ same filter as a pure, differentiable function of the settings.
 
 from gekf_jax.navigation.alignment import align
 from gekf_jax.navigation.layout import prepare
+from gekf_jax.navigation.live import LiveNavigator
 from gekf_jax.navigation.model import forward
 from gekf_jax.navigation.navigator import navigate
 from gekf_jax.navigation.scoring import compare
 from gekf_jax.navigation.settings import Settings
 
-__all__ = ["Settings", "align", "compare", "forward", "navigate", "prepare"]
+__all__ = ["LiveNavigator", "Settings", "align", "compare", "forward", "navigate", "prepare"]

@@ -52,7 +52,7 @@ class Run:
 
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
         """Filter the next `CHUNK` rows."""
-        result = _filter(self._model, steps, self._result or _begin(self._model, steps))
+        result = _filter(self._model, steps, self._result or begin_run(self._model, steps))
         self._result = dataclasses.replace(result, saved=None)
         return Chunk(first, stop, *self._describe(steps, result.saved[0]), result)
 
@@ -62,7 +62,7 @@ class Run:
         checkpoints = {}
         for at, end in spans(first, stop):
             steps = log.steps(at, end, size=CHUNK, fresh=at == first)
-            self._result = self._result or _begin(self._model, steps)
+            self._result = self._result or begin_run(self._model, steps)
             if smooth:
                 checkpoints[at, end] = self._result
             yield self.advance(steps, at, end)
@@ -103,7 +103,7 @@ def _assemble(model: tuple, steps: Steps) -> tuple:
 
 
 @kept_jit
-def _begin(model: tuple, steps: Steps) -> Result:
+def begin_run(model: tuple, steps: Steps) -> Result:
     _, belief, schedule = _assemble(model, steps)
     return begin(belief, schedule.aids)
 

@@ -93,13 +93,30 @@ def navigate(
     return dataclasses.replace(solution, warnings=merged(recording.warnings, warnings))
 
 
+def admit_unknown_heading(
+    attitude: np.ndarray, position: np.ndarray, least: np.ndarray, found: bool, settings: Settings
+) -> None:
+    """Widen rows of sigmas in place: one filter cannot know how wrong its heading may be.
+
+    `least` is the search's own heading sigma at each, and `found` whether it ever succeeds.
+    """
+    attitude[:, 2] = np.maximum(attitude[:, 2], least)
+    # The fixes place the antenna, and the IMU may then be anywhere around it.
+    swing = np.linalg.norm(settings.gnss.lever_arm) * np.minimum(least, 1.0)
+    position[:, :2] = np.hypot(position[:, :2], swing[:, None])
+    if not found:
+        # Its drifting heading passes for turns, which would tell the tilt from the bias.
+        hidden = settings.imu.accel_bias_sigma.max() / STANDARD_GRAVITY
+        np.maximum(attitude[:, :2], hidden, out=attitude[:, :2])
+    np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
+
+
 class _Rows:
     """Gathers the chunks into a row for each IMU sample, and one for each reading."""
 
     def __init__(self, log: PreparedLog, settings: Settings, scratch: str | Path | None) -> None:
         self._scratch = scratch
-        self._log, self._reach = log, float(np.linalg.norm(settings.gnss.lever_arm))
-        self._least_tilt = settings.imu.accel_bias_sigma.max() / STANDARD_GRAVITY
+        self._log, self._settings = log, settings
         self._innovations: dict[str, list[dict]] = {name: [] for name in log.readings}
         self.values: dict[str, np.ndarray] = {}
         self.sigma: dict[str, np.ndarray] = {}
@@ -118,7 +135,11 @@ class _Rows:
                     with scratch_in(self._scratch):
                         table[name] = empty_rows(len(log.sample_steps), part[name].shape[1])
                 table[name][samples] = part[name][rows]
-        self._admit_unknown_heading(segment, samples, chunk.smoothed)
+        found, least = segment.found is not None, segment.heading_sigma(log.imu.time[samples])
+        spreads = self.sigma["attitude"][samples], self.sigma["position"][samples]
+        admit_unknown_heading(
+            *spreads, least * (not (found and chunk.smoothed)), found, self._settings
+        )
         release_pages()
         for name, new in () if chunk.smoothed else chunk.result.saved[1].items():
             mine = slice(*np.searchsorted(log.reading_steps[name], [chunk.first, stop]))
@@ -126,20 +147,6 @@ class _Rows:
             picked = {key: np.asarray(getattr(new, key))[rows] for key in _KEPT}
             picked["sigma"] = np.sqrt(np.asarray(new.covariance)[rows].diagonal(0, 1, 2))
             self._innovations[name].append(picked | {"time": log.readings[name].time[mine]})
-
-    def _admit_unknown_heading(self, segment: Stretch, samples: slice, smoothed: bool) -> None:
-        """One filter cannot know how wrong its heading may be before the bank has found it."""
-        attitude, position = self.sigma["attitude"][samples], self.sigma["position"][samples]
-        if not (smoothed and segment.found is not None):
-            least = segment.heading_sigma(self._log.imu.time[samples])
-            attitude[:, 2] = np.maximum(attitude[:, 2], least)
-            # The fixes place the antenna, and the IMU may then be anywhere around it.
-            swing = self._reach * np.minimum(least, 1.0)
-            position[:, :2] = np.hypot(position[:, :2], swing[:, None])
-        if segment.found is None:
-            # Its drifting heading passes for turns, which would tell the tilt from the bias.
-            np.maximum(attitude[:, :2], self._least_tilt, out=attitude[:, :2])
-        np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
 
     def histories(self) -> dict[str, AidHistory]:
         histories = {}

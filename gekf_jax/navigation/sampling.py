@@ -28,7 +28,8 @@ class ImuSignal:
             self._integral[1:][rows] = self._integral[rows.start] + np.cumsum(areas, axis=0)
         # Jittery stamps come in bursts, whose pauses are no gaps.
         usual = max(self.period, float(np.percentile(dt, 90)))
-        self.gaps = np.flatnonzero(dt > max(_GAP * usual, _SHORTEST_GAP))
+        self.longest_step = max(_GAP * usual, _SHORTEST_GAP)
+        self.gaps = np.flatnonzero(dt > self.longest_step)
 
     def _locate(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row = np.clip(np.searchsorted(self.time, time, "right") - 1, 0, len(self.time) - 2)

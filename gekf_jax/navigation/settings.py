@@ -99,7 +99,8 @@ class Settings(Printed):
     observability_constraint: bool = switch(
         True,
         "Keeps the heading's and the tilt's sigmas from shrinking on noise while the motion "
-        "cannot show them. `false` gives the textbook filter.",
+        "cannot show them, and adds process noise for the second-order terms of the "
+        "accelerometer's model. `false` gives the textbook filter.",
         kw_only=True,
     )
     sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)

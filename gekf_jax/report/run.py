@@ -19,10 +19,10 @@ def run_page(
     solution: Solution,
     gnss: GnssLog,
     errors: Comparison | None,
-    source: str,
-    filter: str,
-    frame: str,
-    configuration: str,
+    source: str = "",
+    filter: str = "",
+    frame: str = "",
+    configuration: str = "",
     onboard: Comparison | None = None,
 ) -> str:
     """The HTML. `source` names the logs, and `configuration` is the TOML that repeats the run."""
@@ -37,12 +37,13 @@ def run_page(
             _readings(solution),
         ]
     direction = "smoothed" if solution.smoothed else "forward"
-    method = f"{FILTER_LABELS[filter]} in {frame.upper()}, {direction}"
+    method = f"{source}: {FILTER_LABELS[filter]} in {frame.upper()}, " if source else "Solution: "
+    sections += [Section("Settings used", [Code(configuration)])] * bool(configuration)
     return render_page(
         "Navigation solution",
         [_verdict(solution), Table(("Result", "Value"), headline_rows(solution, errors))],
-        [*sections, Section("Settings used", [Code(configuration)])],
-        subtitle=f"{source}: {method}",
+        sections,
+        subtitle=method + direction,
         warnings=solution.warnings,
         axis=figures.time_axis(solution, gnss),
     )

@@ -25,6 +25,7 @@ TOPICS = (
     "audit",
     "paper",
     "logs",
+    "report",
 )
 MODULES = ("gekf_jax", *(f"gekf_jax.{topic}" for topic in TOPICS))
 # Users are handed these and read them, but never build them.
@@ -43,6 +44,7 @@ RETURNED = (
     "montecarlo.statistics.NotableRun",
     "montecarlo.statistics.OutageStatistics",
     "simulation.runs.Simulation",
+    "navigation.live.LiveEstimate",
     "navigation.solution.Solution",
     "navigation.solution.AidHistory",
     "navigation.solution.OutageScore",

@@ -17,6 +17,7 @@ def test_all_four_filters_are_consistent(name, frame):
         assert stats.failed_runs == 0
         assert stats.nees.dof[-1] == 21
         assert stats.nees.inside[-1]
+        assert stats.nees.mean.min() > 0.8 * 21 and stats.nees.mean.max() < 1.25 * 21
         assert 0.95 < stats.nis_per_dof.inside[np.isfinite(stats.nis_per_dof.mean)].mean() <= 1
         for block in stats.blocks.values():
             assert 0.985 < block.coverage.mean() <= 1

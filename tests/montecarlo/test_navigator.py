@@ -1,0 +1,126 @@
+"""Studies of the navigator, against `gekf run` on a simulated log of the same scenario."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gekf_jax as gekf
+from gekf_jax.cli.app import main
+from gekf_jax.logs import load_scenario
+from gekf_jax.tuning import error_budget
+
+TUNNEL = """
+base = "car"
+[imu]
+preset = "consumer"
+[gnss]
+outages = [[180, 40]]
+delay = "0.1 s"
+outlier_rate = "1 %"
+[odometer]
+rate = 10
+sigma = 0.1
+"""
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+def summary(command, *arguments, out):
+    assert main([command, *map(str, arguments), "--out", str(out)]) == 0
+    return json.loads((out / "summary.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tunnel")
+    (folder / "tunnel.toml").write_text(TUNNEL)
+    assert main(["simulate", str(folder / "tunnel.toml"), "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def study(folder):
+    return summary("montecarlo", folder / "tunnel.toml", "--navigator", out=folder / "study")
+
+
+def test_the_tunnel_ends_with_the_sigma_of_gekf_run_and_errors_to_match(folder, study):
+    files = folder / "imu.csv", folder / "gnss.csv", "--config", folder / "config.toml"
+    assert summary("run", *files, out=folder / "run")["aids"]["odometer"]["used"] > 2900
+    rows = np.genfromtxt(folder / "run" / "solution.csv", delimiter=",", names=True)
+    last, (outage,) = rows[21999], study["outages"]
+    assert (outage["start"], outage["seconds"], outage["time"]) == (180, 40, last["time_s"])
+    sigma = np.hypot(last["sigma_n_m"], last["sigma_e_m"])
+    assert outage["horizontal_sigma"] == pytest.approx(sigma, rel=0.03)
+    # The constraint's sigmas allow for a slip that the simulated car does not have.
+    assert 0.7 < outage["horizontal_rms"] / sigma < 1.17
+
+
+def test_a_consumer_imu_is_never_overconfident(study):
+    nees = study["nees"]
+    assert (nees["dof"], study["failed_runs"], study["warnings"]) == (25, 0, [])
+    assert 0.7 * 25 < nees["final_mean"] <= nees["peak"] < 1.25 * 25
+    blocks = study["filters"]["gekf"]["blocks"]
+    assert list(blocks)[7:] == ["mounting", "axle", "odometer_scale"]
+    assert min(block["coverage"] for block in blocks.values()) > 0.985
+
+
+def test_the_configuration_of_gekf_simulate_is_the_same_study(folder, study):
+    arguments = folder / "tunnel.toml", "--config", folder / "config.toml"
+    again = summary("montecarlo", *arguments, out=folder / "again")
+    assert again["nees"] == pytest.approx(study["nees"], rel=1e-6)
+
+
+def test_its_worst_run_is_replayed(folder, study):
+    worst = study["filters"]["gekf"]["worst"][0]
+    arguments = folder / "tunnel.toml", "--navigator", "--replay", worst["run"]
+    replayed = summary("montecarlo", *arguments, out=folder / "replay")
+    assert replayed["final_nees"] == pytest.approx(worst["final_nees"], rel=1e-5)
+    assert "error_odometer_scale" in (folder / "replay" / "replay.csv").read_text()[:5000]
+
+
+def test_a_delay_that_the_settings_do_not_know_costs_the_speed_times_the_delay():
+    car = gekf.scenario("car")
+    late = replace(
+        car, duration=40, vehicle="free", gnss=replace(car.gnss, velocity_sigma=None, delay=0.2)
+    )
+    grid = {"assumed.gnss.delay": [0.1, 0.0]}
+    half, whole = gekf.sweep(late, grid, navigator=True, runs=16).values()
+    errors = [
+        np.hypot(*one.filters["gekf"].blocks["position"].rms[-1, :2]) for one in (half, whole)
+    ]
+    np.testing.assert_allclose(errors, [1.3, 2.6], rtol=0.2)  # at 13 m/s
+
+
+def test_the_plain_study_says_what_it_leaves_out(folder):
+    scenario = replace(load_scenario(folder / "tunnel.toml"), duration=30)
+    with pytest.warns(UserWarning, match="odometer, the delay .*, the outliers .*, the car's"):
+        result = gekf.monte_carlo(scenario, runs=128)
+    assert len(result.warnings) == 1 and len(result.filters["gekf"].blocks) == 7
+    with pytest.raises(gekf.InputError, match="no effect on the plain filter"):
+        gekf.sweep(scenario, {"odometer.sigma": [1]})
+
+
+def test_the_error_budget_covers_every_sensor(folder):
+    scenario = replace(load_scenario(folder / "tunnel.toml"), duration=45, imu_rate=10)
+    scenario = replace(scenario, gnss=replace(scenario.gnss, outages=[(35, 20)]), vehicle="free")
+    budget = error_budget(scenario, navigator=True)
+    worse = scenario.settings().replace(odometer={"sigma": 0.1001})
+    change = error_budget(scenario, navigator=worse).position_sigma - budget.position_sigma
+    assert budget.position["odometer.sigma"].slope == pytest.approx(change / 1e-4, rel=0.01)
+
+
+@pytest.mark.parametrize("version", ["v1-outage", "v2"])
+def test_stored_checkpoints_resume(version, tmp_path):
+    """Each holds the first 4 of 8 runs. Format 1 had no statistics at the end of an outage."""
+    stored = FORMATS / version
+    shutil.copytree(stored / "checkpoint", tmp_path / "resumed" / "checkpoint")
+    resumed, whole = (
+        summary("montecarlo", stored / "scenario.toml", "--runs", 8, out=tmp_path / name)
+        for name in ("resumed", "whole")
+    )
+    assert resumed["nees"]["final_mean"] == pytest.approx(whole["nees"]["final_mean"], rel=1e-6)
+    ours, theirs = (one["outages"][0]["horizontal_sigma"] for one in (resumed, whole))
+    assert ours == pytest.approx(theirs, rel=0.01)
