@@ -9,6 +9,7 @@ products as slow noise in the accelerometer's bias corrects that.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,18 +31,26 @@ _CORRELATION_TIME = 10.0
 # Beyond these angles (rad) it is start-up's search, not noise, that makes up for the linearisation.
 _MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(5)
 
+# Each gives the mean square of some second-order errors, by the block that takes them up.
+Terms = tuple[Callable[[Belief], dict[str, Array]], ...]
 
-def second_order_variance(belief: Belief) -> Vector:
+
+def heading_variance(belief: Belief) -> tuple[Array, Vector]:
+    """The variance of the attitude about the vertical, and that vertical in body axes."""
+    up = quaternion.to_body(belief.state.attitude, vertical_of(belief.state))
+    return dot(dot(belief.covariance[:3, :3], up), up), up
+
+
+def of_accelerometer(belief: Belief) -> dict[str, Array]:
     """The mean square of the second-order error in the specific force, in body axes."""
     state, P = belief.state, belief.covariance
-    up = quaternion.to_body(state.attitude, vertical_of(state))
-    heading = dot(dot(P[:3, :3], up), up)
+    heading, up = heading_variance(belief)
     tilt = jnp.minimum(P[0, 0] + P[1, 1] + P[2, 2] - heading, 2 * _MOST_TILT**2)
     # Tilt shortens gravity by g θ²/2, and a heading error swings its level part round by g θ ψ/2.
     along, across = tilt**2 / 2, tilt * jnp.minimum(heading, _MOST_HEADING**2) / 8
     pairs = zip(state.indices("accel_bias"), state.indices("accel_scale"), strict=True)
     products = jnp.stack([P[b, b] * P[k, k] + 2 * P[b, k] ** 2 for b, k in pairs])
-    return STANDARD_GRAVITY**2 * (across + (along - across) * up**2) + products
+    return {"accel_bias": STANDARD_GRAVITY**2 * (across + (along - across) * up**2) + products}
 
 
 class _Memory(NamedTuple):
@@ -57,6 +66,7 @@ class _WithSecondOrderNoise(Aid):
     """It rides on an aid because it depends on the covariance, which dynamics cannot see."""
 
     inner: GatedAid = eqx.field(kw_only=True)
+    terms: Terms = eqx.field(static=True, kw_only=True)
 
     def rows(self) -> Reading:
         return self.inner.rows()
@@ -69,14 +79,16 @@ class _WithSecondOrderNoise(Aid):
     ) -> tuple[Belief, _Memory, GatedInnovation]:
         time = reading.context[0]
         elapsed = jnp.clip(time - memory.time, 0.0, _CORRELATION_TIME / 2)
-        variance = 2 * elapsed / _CORRELATION_TIME * second_order_variance(belief)
-        added = belief.state.join({"accel_bias": variance}).astype(belief.covariance.dtype)
+        variance = sum(belief.state.join(term(belief)) for term in self.terms)
+        added = (2 * elapsed / _CORRELATION_TIME * variance).astype(belief.covariance.dtype)
         belief = Belief(belief.state, belief.covariance + np.eye(len(added), dtype=bool) * added)
         belief, inner, innovation = self.inner.apply(filter, belief, memory.inner, reading)
         innovation = dataclasses.replace(innovation, inflation=innovation.inflation + added)
         return belief, _Memory(inner, time), innovation
 
 
-def with_second_order_noise(aid: Any) -> Aid:
+def with_second_order_noise(aid: Any, terms: Terms) -> Aid:
     """A gated aid that adds that noise, for the time since its last reading, before each one."""
-    return _WithSecondOrderNoise(aid.sensor, aid.value, aid.sigma, due=aid.due, inner=aid)
+    return _WithSecondOrderNoise(
+        aid.sensor, aid.value, aid.sigma, due=aid.due, inner=aid, terms=terms
+    )

@@ -20,7 +20,7 @@ from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.logged import LoggedSample, with_added_noise
 from gekf_jax.ins.observability import constrained
 from gekf_jax.ins.presets import InertialFilter, ins_filter, prior
-from gekf_jax.ins.second_order import with_second_order_noise
+from gekf_jax.ins.second_order import of_accelerometer, with_second_order_noise
 from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
@@ -137,7 +137,8 @@ def assemble(
     aids = {name: aid_of(sensor, steps.readings[name], gate) for name, sensor in sensors.items()}
     if settings.observability_constraint:
         first = next(name for name, sensor in sensors.items() if not sensor._assumed)
-        aids[first] = with_second_order_noise(aids[first])
+        terms = (term for sensor in sensors.values() for term in sensor._second_order)
+        aids[first] = with_second_order_noise(aids[first], (of_accelerometer, *terms))
     return chosen, belief, Schedule(steps.dt, inputs, aids)
 
 

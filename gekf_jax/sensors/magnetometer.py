@@ -4,13 +4,17 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import setting, switch
 from gekf_jax.filtering.gate import Gate
+from gekf_jax.filtering.state import Belief
 from gekf_jax.geometry import quaternion
-from gekf_jax.geometry.vectors import Vector
+from gekf_jax.geometry.vectors import Vector, pack, unpack
+from gekf_jax.ins.second_order import heading_variance
 from gekf_jax.ins.state import NavState
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import StateBlock
@@ -22,6 +26,15 @@ _UNDATED_YEAR = 2026.0
 _SECONDS_A_YEAR = 365.2425 * 86400
 # The model is evaluated once for each cell of this size: 6 km, in which it changes by 0.03 µT.
 _CELL = np.array([1e-3, 1e-3, 1000.0])
+# A typical level part of the field, T.
+_LEVEL_FIELD = 25e-6
+
+
+def _curvature(belief: Belief) -> dict[str, Array]:
+    """Until a turn, heading and hard iron trade along a circle, which a filter takes for a line."""
+    across = belief.state.indices("field_error")[1]
+    heading = _LEVEL_FIELD**2 * heading_variance(belief)[0] - belief.covariance[across, across]
+    return {"hard_iron": 0.75 * jnp.maximum(heading, 0.0) ** 2 / _LEVEL_FIELD**2}
 
 
 class Magnetometer(Sensor):
@@ -64,7 +77,7 @@ class Magnetometer(Sensor):
     columns = ("mag_x", "mag_y", "mag_z")
     jumps = ("hard_iron",)
     gives_heading = True
-    _ignored = ("position",)
+    _ignored, _second_order = ("position",), (_curvature,)
 
     def __check_init__(self) -> None:
         if self.year is not None and not FIRST_YEAR <= self.year <= LAST_YEAR:
@@ -77,7 +90,7 @@ class Magnetometer(Sensor):
         iron = StateBlock(
             self.hard_iron_sigma, "uT", tuple("xyz"), walk=self.hard_iron_walk, kind="body"
         )
-        error = StateBlock(self.field_sigma, "uT", ("north", "east", "down"))
+        error = StateBlock(self.field_sigma, "uT", ("along", "across", "down"))
         return {"hard_iron": iron, "field_error": error}
 
     def gate(self, usual: Gate) -> Gate:
@@ -92,7 +105,12 @@ class Magnetometer(Sensor):
         return np.array([_earth_field(*cell, round(year, 2)) for cell in cells * _CELL])[rows]
 
     def expected(self, state: NavState, context: Any) -> Vector:
-        field = (context if self.field is None else self.field) + state.field_error
+        north, east, down = unpack(context if self.field is None else self.field)
+        along, across, downward = unpack(state.field_error)
+        # The error across the field turns it, so that it trades exactly with the heading's.
+        level = jnp.sqrt(north**2 + east**2 + 1e-12)
+        sine, cosine = (1 + along / level) * pack(jnp.sin(across / level), jnp.cos(across / level))
+        field = pack(cosine * north - sine * east, sine * north + cosine * east, down + downward)
         return quaternion.to_body(state.attitude_ned, field) + state.hard_iron
 
 

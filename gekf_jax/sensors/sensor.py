@@ -112,6 +112,8 @@ class Sensor(Source, Measurement[NavState]):
     _smoothing: ClassVar[float] = 0.1
     # Whether the size of a reading may bear on its noise. That of a place or an angle does not.
     _sized: ClassVar[bool] = True
+    # What its linearisation leaves out, as `ins.second_order` takes it.
+    _second_order: ClassVar[tuple] = ()
     _label: ClassVar[str] = ""
     _noise_key: ClassVar[str] = ""
 

@@ -62,7 +62,7 @@ def test_a_calibrated_one_gives_a_hover_its_heading_and_a_disturbance_does_not_t
     near_steel = (field.time > 25) & (field.time < 40)
     disturbed = replace(field, value=field.value + np.outer(near_steel, [15e-6, -10e-6, 5e-6]))
     solution, error, sigma = navigated(scenario, replace(log, sensors={"magnetometer": disturbed}))
-    assert solution.heading_found_time < 2
+    assert solution.heading_found_time < 6
     np.testing.assert_array_equal(solution.aids["magnetometer"].rejected, near_steel)
     assert (np.abs(error) < 3 * sigma).all() and sigma[-1] < 5
 
