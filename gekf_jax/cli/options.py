@@ -1,10 +1,12 @@
 """Arguments and options that several commands share, as annotations for their parameters."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from gekf_jax.checks import InputError
 from gekf_jax.ins.presets import FILTER_NAMES
 from gekf_jax.ins.state import FRAMES
 
@@ -54,3 +56,16 @@ ScenarioSource = Annotated[
 def log_names(*paths: Path | None) -> str:
     """For a report's subtitle."""
     return " and ".join(path.absolute().name or str(path) for path in paths if path is not None)
+
+
+def parse_outage(text: str) -> tuple[float, float]:
+    try:
+        start, seconds = map(float, text.split(":"))
+    except ValueError:
+        start = seconds = math.nan
+    if not (0 <= start < math.inf and 0 < seconds < math.inf):
+        raise InputError(
+            f"--outage {text}: write START:SECONDS, such as 300:15 for 15 s without fixes from "
+            "300 s after the first one."
+        )
+    return start, seconds

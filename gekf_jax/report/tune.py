@@ -32,6 +32,8 @@ def _summary(assessment: Assessment) -> dict[str, Any]:
         "loss": assessment.loss,
         "held_out_loss": assessment.held_out_loss,
         "held_out_nis_per_dof": assessment.held_out_nis_per_dof,
+        "outages": assessment.outages,
+        "reference": assessment.reference,
         "aids": {
             name: {
                 "nis_per_dof": rows.nis_per_dof(held_out=False),
@@ -50,40 +52,62 @@ def parameter_table(tuning: Tuning) -> Table:
         unit = tuning.settings.unit_of(name)
         start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
         interval = f"{lower} to {upper}"
-        if not fitted.determined:
-            # So wide an interval of a noise is only the prior's.
-            vague = fitted.upper > _VAGUE * fitted.lower > 0
-            interval = "not determined" if vague else f"not determined: about {interval}"
+        # So wide an interval of a noise has no lower limit.
+        if fitted.upper > _VAGUE * fitted.lower > 0:
+            interval = f"below {upper}" if fitted.determined else "not determined"
+        elif not fitted.determined:
+            interval = f"not determined: about {interval}"
         rows.append((name, "" if unit == "1" else unit, start, value, interval))
     caption = (
-        "An offset keeps its start unless the data contradict it. A noise that they do not "
-        "determine falls only as far as they demand."
+        "What the data do not determine keeps its start, and so does an offset whose interval "
+        "holds its start. A noise with only an upper limit falls no further than the data demand."
     )
     return Table(("Parameter", "Unit", "Start", "Result", "95% interval"), rows, caption)
 
 
 def held_out_table(tuning: Tuning) -> Table:
     before, after = tuning.before, tuning.after
-    rows: list[tuple] = [("loss", before.held_out_loss, after.held_out_loss)]
+    rows: list[tuple] = []
+    for name, old, new in [
+        (f"{after.outages.samples} outages", before.outages, after.outages),
+        ("reference", before.reference, after.reference),
+    ]:
+        if old is not None and new is not None and new.samples:
+            rows += [
+                (f"{name}: horizontal RMS (m)", old.horizontal_rms, new.horizontal_rms),
+                (f"{name}: horizontal 1σ (m)", old.horizontal_sigma, new.horizontal_sigma),
+                (f"{name}: inside 3σ, worst axis", f"{old.coverage:.0%}", f"{new.coverage:.0%}"),
+            ]
+    rows.append(("loss", before.held_out_loss, after.held_out_loss))
     for name in sorted(before.aids.keys() & after.aids.keys()):
         both = before.aids[name], after.aids[name]
         rows.append((f"{name}: NIS per dof", *(aid.nis_per_dof(held_out=True) for aid in both)))
         rows.append((f"{name}: rejected", *(_rejected(aid) for aid in both)))
-    caption = "The fit did not score this fifth of the log. With honest bounds the NIS is near 1."
-    return Table(("Held out", "Before", "After"), rows, caption)
+    caption = (
+        "The outages last 10 s, are not those of the fit, and are scored against the fix that ends "
+        "each. A reference is compared over the whole log. The other rows are for the fifth of the "
+        "log that the fit did not score."
+    )
+    return Table(("Test", "Before", "After"), rows, caption)
 
 
 def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str]) -> str:
     """The HTML report on the logs called `source`, with the `config` written for them."""
     determined = sum(fitted.determined for fitted in tuning.parameters.values())
-    before, after = (part.held_out_nis_per_dof for part in (tuning.before, tuning.after))
-    outcome = f"went from {before:.3g} to {after:.3g}" if tuning.improved else f"stays {before:.3g}"
+    before, after = tuning.before.outages, tuning.after.outages
+    outcome = (
+        f"After 10 s without fixes, the horizontal error went from {before.horizontal_rms:.3g} to "
+        f"{after.horizontal_rms:.3g} m RMS, and the share of errors inside 3σ from "
+        f"{before.coverage:.0%} to {after.coverage:.0%}."
+    )
+    if not after.samples:
+        outcome = "The fit lowered the loss on the held-out part of the log."
     conclusion = (
-        f"On the held-out part, the GNSS NIS per degree of freedom {outcome}. "
+        f"{outcome if tuning.improved else 'The settings are unchanged.'} "
         f"These data determine {determined} of the {len(tuning.parameters)} parameters."
     )
     last = tuning.history[-1]
-    effort = f"{last.runs:,.0f} runs of the filter and {last.gradients:,.0f} gradients"
+    effort = f"The fit took {last.runs:,.0f} runs of the filter."
     nis = "Means over the readings that the gate let in. Shaded spans were held out."
     return render_page(
         "Tuning",
@@ -91,7 +115,15 @@ def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str
         [
             Section("Parameters", [_with_verdicts(tuning)]),
             Section("NIS before and after", [Chart(nis_figure(tuning), nis)]),
-            Section("Loss", [Chart(loss_figure(tuning), f"The fit took {effort}.")]),
+            Section(
+                "Loss",
+                [
+                    Chart(
+                        loss_figure(tuning),
+                        f"{effort} The loss rises where parameters go back to their start.",
+                    )
+                ],
+            ),
             Section("config.toml", [Code(config)]),
         ],
         subtitle=source,
@@ -100,14 +132,14 @@ def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str
 
 
 def loss_figure(tuning: Tuning) -> Figure:
-    """The loss above its last value, which a logarithmic axis shows from start to end."""
+    """The loss above its least value, which a logarithmic axis shows from start to end."""
     figure, grid = new_figure(height=3.0)
     loss = np.array([step.loss for step in tuning.history])
     axes = grid[0, 0]
-    axes.plot(np.where(np.isfinite(loss), loss - loss[-1], np.nan), ".-")
+    axes.plot(np.where(np.isfinite(loss), loss - loss.min(), np.nan), ".-")
     axes.set_yscale("symlog", linthresh=1.0)
     axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.set(xlabel="Step", ylabel="Loss above the last")
+    axes.set(xlabel="Step", ylabel="Loss above the least")
     return figure
 
 

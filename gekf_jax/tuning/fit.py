@@ -1,9 +1,9 @@
-"""Fit settings to logs by gradient through the filter."""
+"""Fit settings to logs, keep what the data determine, and test the result on held-out data."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,14 +12,27 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation import Settings, prepare
+from gekf_jax.navigation.outages import Outage
 from gekf_jax.records import Recording
-from gekf_jax.tuning import descent
-from gekf_jax.tuning.objectives import AnyObjective, OutageLikelihood, ReferenceLikelihood
+from gekf_jax.tuning.loss import Derivatives
+from gekf_jax.tuning.objectives import (
+    AnyObjective,
+    Objective,
+    OutageLikelihood,
+    ReferenceLikelihood,
+)
 from gekf_jax.tuning.parameters import Space, default_parameters, require_effective
-from gekf_jax.tuning.problem import Problem
-from gekf_jax.tuning.programs import Method
+from gekf_jax.tuning.passes import Logs
 from gekf_jax.tuning.results import Assessment, Fitted, Tuning
-from gekf_jax.tuning.search import DETERMINED, ROUNDS, Z_95, Search
+from gekf_jax.tuning.search import Search
+from gekf_jax.tuning.validation import assess, objection
+
+_Z_95 = 1.96
+# A coordinate is determined if its 95% interval reaches no further than this.
+_DETERMINED = math.log(2)
+# If the fit fails its tests, these shares of the change in the noise are tried in turn.
+_SHARES = (1.0, 0.5, 0.0)
+_USUAL_STEPS = 15
 
 
 def tune(
@@ -32,9 +45,13 @@ def tune(
     filter: str | ErrorDefinition = "gekf",
     frame: str = "ecef",
     imu_rate: float | None = 40.0,
+    outages: Sequence[Outage] = (),
     progress: Callable[[float, float], None] | None = None,
 ) -> Tuning:
-    """Fit settings to one or more recordings. The result is never worse than `settings`.
+    """Fit settings to one or more recordings.
+
+    A parameter that the data do not determine keeps its value. All of them do unless the fit is at
+    least as accurate, and as well inside its bounds, in outages that it did not use.
 
     Args:
         recordings: all from the same sensors. A fifth of each is held out.
@@ -45,94 +62,155 @@ def tune(
         objective: what to minimise: one of the objectives, a JAX function from a `Trace` to a
             number, or a list to add up. By default `OutageLikelihood()`, plus
             `ReferenceLikelihood()` if every recording has a reference.
-        optimizer: "lbfgs", or "adam" for steps on short windows of many or long logs.
+        optimizer: "lbfgs"; or "adam", which first takes steps on short windows of the logs.
         filter: as in `navigate`.
         frame: as in `navigate`.
         imu_rate: a faster IMU is averaged down to no less than this for the fit (Hz); None fits
             every sample. Before and after are always measured on every sample.
+        outages: (seconds from the first fix, length) of each span whose fixes neither the fit nor
+            its tests may use, in every recording.
         progress: called with the work done and the work in all.
+
+    Returns:
+        The settings, each parameter with its 95% interval, and the figures before and after.
+
+    Raises:
+        InputError: for an unknown or ineffective parameter, a log with too few fixes, or one on
+            which the filter fails with any noise.
     """
     settings = settings or Settings()
     recordings = list(recordings) if isinstance(recordings, Sequence) else [recordings]
     _check(recordings, optimizer, imu_rate)
-    logs = [prepare(recording, settings) for recording in recordings]
-    settings = functools.reduce(Settings.adopting, recordings, settings)
+    prepared = [prepare(recording, settings, outages=outages) for recording in recordings]
+    given, settings = settings, functools.reduce(Settings.adopting, recordings, settings)
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])
     if parameters is None:
-        parameters = default_parameters(settings, logs)
+        parameters = default_parameters(settings, prepared)
     space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
-    require_effective(space.parameters, settings, logs)
-    del logs  # they can be large
-    if objective is None:
-        referenced = all(recording.reference is not None for recording in recordings)
-        objective = [OutageLikelihood(), *[ReferenceLikelihood()] * referenced]
-    objectives = objective if isinstance(objective, Sequence) else [objective]
-    problem = Problem(recordings, objectives, space, Method(filter, frame), imu_rate)
+    require_effective(space.parameters, settings, prepared)
+    del prepared  # they can be large
+    objectives, logs = (
+        _objectives(objective, recordings),
+        Logs(recordings, outages, (filter, frame)),
+    )
     report = progress or (lambda done, total: None)
 
-    search = Search(problem, optimizer, lambda done: report(1 + done, ROUNDS + 2))
-    best, curvature, converged = search.run()
-    before = problem.assess(settings)
-    reach = Z_95 * curvature.sigma()
-    x = _only_proven_offsets(space, best, reach, curvature.hessian)
-    below = _reach_below(space, reach)
-    x = descent.err_high(search.loss, search.loss.at(x), below > DETERMINED).x
-    fitted = space.applied(x, settings)
-    after = problem.assess(fitted)
-    improved = after.loss < before.loss and after.held_out_loss <= before.held_out_loss
-    if not improved:
-        fitted, after = settings, before
-    report(ROUNDS + 2, ROUNDS + 2)
+    search = Search(
+        logs, objectives, space, imu_rate, lambda n: report(n, max(n + 2, _USUAL_STEPS))
+    )
+    search.survey()
+    if optimizer == "adam":
+        search.adam()
+    derivatives, converged = search.descend(np.ones(len(space), bool))
+    best = search.point.x
+    reach, determined, free, x = _select(space, best, derivatives)
+    if free.any() and not free.all() and search.restart(x):
+        converged &= search.descend(free)[1]
+        x = search.point.x
 
-    table = _table(space, fitted.per_axis(), best, below, reach)
-    warnings = tuple(_warnings(table, after, improved, converged))
-    return Tuning(
-        fitted, table, before, after, improved, converged, tuple(search.history), warnings
+    before = assess(logs, objectives, settings)
+    fitted, after, notes = _adopt(logs, objectives, space, x, settings, before)
+    report(1, 1)
+    table = _table(space, (fitted or settings).per_axis(), best, reach, determined)
+    warnings = (*notes, *_warnings(space, table, best, after, converged))
+    history = tuple(search.history)
+    return Tuning(fitted or given, table, before, after, bool(fitted), converged, history, warnings)
+
+
+def _interval(space: Space, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each coordinate's interval reaches down and up, from 1.96 standard errors.
+
+    A noise adds its variance to others', so its lower limit is taken in the variance. In the
+    logarithm, a noise that chance alone had raised from nothing would seem well known.
+    """
+    below = -np.log(np.maximum(1 - 2 * reach, 1e-100)) / 2
+    return np.where(space.is_factor, below, reach), np.where(
+        space.is_factor, np.log1p(reach), reach
     )
 
 
-def _reach_below(space: Space, reach: np.ndarray) -> np.ndarray:
-    """A noise adds its variance to others', so its lower limit is taken in the variance.
+def _select(space: Space, best: np.ndarray, found: Derivatives) -> tuple[np.ndarray, ...]:
+    """Each coordinate's 1.96 standard errors, which are determined, which to refit, and x.
 
-    In the logarithm, a noise that chance alone had raised from nothing would seem well known.
+    The data may fix the sum of two noises but neither alone. So noises go back to their start one
+    at a time, the least known first, and the others are judged with those fixed.
     """
-    return np.where(space.is_factor, -np.log(np.maximum(1 - 2 * reach, 1e-100)) / 2, reach)
+    free, reach = np.ones(len(space), bool), np.zeros(len(space))
+    while True:
+        update = free & (space.is_factor | (reach == 0))
+        reach[update] = _Z_95 * found.sigma(free)[update]
+        below, above = _interval(space, reach)
+        narrow, ruled_out = below < _DETERMINED, (best > below) | (-best > above)
+        vague = free & space.is_factor & ~narrow & ~ruled_out
+        if not vague.any():
+            break
+        free[np.argmax(reach * vague)] = False
+    # A measured lever arm or delay is better than a fitted one that does not contradict it.
+    known = (narrow | (np.abs(best) > 5 * reach)) & ~_at_limit(space, best)
+    determined = np.where(space.is_factor, free, known)
+    moves = determined & (space.is_factor | ruled_out)
+    # Where the data give only an upper limit, a noise falls no further than they demand.
+    bounded = moves & space.is_factor & ~narrow & (best < 0)
+    x = (best + bounded * np.log1p(2 * reach) / 2) * moves
+    return reach, determined, moves & ~bounded, x
+
+
+def _at_limit(space: Space, x: np.ndarray) -> np.ndarray:
+    return np.abs(x) > 0.99 * space.limits[1]
+
+
+def _adopt(
+    logs: Logs,
+    objectives: Sequence[AnyObjective],
+    space: Space,
+    x: np.ndarray,
+    start: Settings,
+    before: Assessment,
+) -> tuple[Settings | None, Assessment, list[str]]:
+    """The settings nearest to `x` that pass the tests or None, how they do, and what to say."""
+    reasons: list[str] = []
+    tried = [0 * x]
+    for share in _SHARES:
+        candidate = np.where(space.is_factor, share * x, x)
+        if any(np.array_equal(candidate, other) for other in tried):
+            continue
+        tried.append(candidate)
+        settings = space.applied(candidate, start)
+        after = assess(logs, objectives, settings)
+        if (reason := objection(before, after)) is None:
+            what = "moved only half way to its optimum" if share else "unchanged"
+            return settings, after, [f"The noise is {what}: in full, {r}." for r in reasons[:1]]
+        reasons.append(reason)
+    reasons.append("the data determine nothing that differs from them")
+    return None, before, [f"The settings are unchanged, because {reasons[0]}."]
 
 
 def _table(
-    space: Space, adopted: Settings, best: np.ndarray, below: np.ndarray, above: np.ndarray
+    space: Space, adopted: Settings, best: np.ndarray, reach: np.ndarray, determined: np.ndarray
 ) -> dict[str, Fitted]:
+    below, above = _interval(space, reach)
+    # Clipped only so that a meaningless interval stays finite.
+    places = np.clip([best, best - below, best + above], -100, 100).T
     table = {}
-    for p, middle, down, up in zip(space.parameters, best, below, above, strict=True):
-        # Clipped only so that a meaningless interval stays finite.
-        places = np.clip([middle, middle - down, middle + up], -100, 100)
-        found, lower, upper = p.moved(p.value(space.origin), places).tolist()
-        start, value = p.value(space.given), p.value(adopted)
-        table[p.name] = Fitted(start, value, found, lower, upper, bool(down < DETERMINED))
+    for p, at, known in zip(space.parameters, places, determined.tolist(), strict=True):
+        optimum, lower, upper = p.moved(p.value(space.origin), at).tolist()
+        table[p.name] = Fitted(p.value(space.given), p.value(adopted), optimum, lower, upper, known)
     return table
 
 
-def _only_proven_offsets(
-    space: Space, best: np.ndarray, reach: np.ndarray, hessian: np.ndarray
-) -> np.ndarray:
-    """A measured lever arm is better than a fitted one that does not contradict it.
-
-    Offsets go back to their start, the least significant first, while the others make up for it
-    and the start lies within their interval.
-    """
-    x, covariance = best.copy(), np.linalg.inv(hessian)
-    inflation, free = reach / np.sqrt(np.diag(covariance)), list(np.flatnonzero(~space.is_factor))
-    while free:
-        evidence = np.abs(x[free]) / (inflation[free] * np.sqrt(np.diag(covariance)[free]))
-        if evidence.min() > 1:
-            break
-        index = free.pop(evidence.argmin())
-        gain = covariance[index] / covariance[index, index]
-        x[free] -= gain[free] * x[index]
-        x[index], covariance = 0.0, covariance - np.outer(gain, covariance[index])
-    return x
+def _objectives(objective: Any, recordings: Sequence[Recording]) -> Sequence[AnyObjective]:
+    referenced = all(recording.reference is not None for recording in recordings)
+    if objective is None:
+        return [OutageLikelihood(), *[ReferenceLikelihood()] * referenced]
+    objectives = objective if isinstance(objective, Sequence) else [objective]
+    if not objectives or not all(map(callable, objectives)):
+        raise InputError("objective must be an objective, a function of a Trace, or a list.")
+    for one in objectives:
+        if isinstance(one, Objective) and one.needs_reference and not referenced:
+            raise InputError(f"{type(one).__name__} needs a reference for every log.")
+    return objectives
 
 
 def _check(recordings: Sequence[Recording], optimizer: str, imu_rate: float | None) -> None:
@@ -145,14 +223,9 @@ def _check(recordings: Sequence[Recording], optimizer: str, imu_rate: float | No
 
 
 def _warnings(
-    table: dict[str, Fitted], after: Assessment, improved: bool, converged: bool
+    space: Space, table: dict[str, Fitted], best: np.ndarray, after: Assessment, converged: bool
 ) -> list[str]:
     found = []
-    if not improved:
-        found.append(
-            "The fit did not beat the starting settings on both the fitted and the held-out part "
-            "of the log, so they are unchanged."
-        )
     if not converged:
         found.append("The fit stopped short of an optimum: tune again from its result.")
     unknown = (name for name, p in table.items() if p.start == 0 and not p.determined)
@@ -161,11 +234,10 @@ def _warnings(
             f"This motion does not determine {', '.join(arms)}. Measure it: an error there goes "
             "straight into the position, and its bounds do not show it."
         )
-    sigmas = [p for name, p in table.items() if name.startswith("gnss.position_sigma")]
-    if improved and any(not p.determined and p.value < p.start / 10 for p in sigmas):
+    if beyond := np.array(list(table))[_at_limit(space, best) & ~space.is_factor].tolist():
         found.append(
-            "The fixes show no noise of their own, as when a receiver smooths them. Position "
-            "bounds from these settings are about its track: add its own accuracy to them."
+            f"The best fit of {', '.join(beyond)} is too far from its start to be physical, so it "
+            "is unchanged. Check the log's time base, axes and units."
         )
     for name, rows in after.aids.items():
         nis, count = rows.nis_per_dof(held_out=True), int(rows.held_out.sum())

@@ -1,193 +1,158 @@
 """The loss as a function of the coordinates: its value, its gradient and its curvature."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from gekf_jax.navigation import Settings
-from gekf_jax.runtime import available_cores
 from gekf_jax.tuning.objectives import AnyObjective, Objective, Residuals, Trace
 from gekf_jax.tuning.parameters import PRIOR_SIGMA, Space
-from gekf_jax.tuning.tracks import Track
+from gekf_jax.tuning.passes import Pass, Recorded, trace_of
 
-# The step of the finite differences, well above the nanometre to which an ECEF position rounds.
-_NUDGE = 1e-4
+# The steps of the finite differences. The gate makes the loss rough on a smaller scale than these,
+# where an exact derivative would describe the roughness and not the trend.
+_NOISE_NUDGE, _OFFSET_NUDGE = 0.1, 0.02
 # Scores are summed over this many spans of time, which are taken to be independent.
 _SPANS = 40
-_MOST_THREADS = 4
-
-
-@dataclasses.dataclass
-class Effort:
-    """How often the filter has gone through the data, forward and back."""
-
-    runs: float = 0
-    gradients: float = 0
-
-
-class Played(NamedTuple):
-    recorded: dict[str, Any]
-    runs: list
 
 
 class Point(NamedTuple):
-    """Coordinates, and the loss there with the prior's part: infinite if the filter failed."""
+    """Coordinates, the loss there with the prior's part, and what each pass recorded.
+
+    The loss is infinite if the filter failed.
+    """
 
     x: np.ndarray
     value: float
-    played: list[Played]
+    recorded: Sequence[Recorded]
 
 
-class Curvature(NamedTuple):
-    """The loss's second derivatives, and two estimates of its gradient's covariance.
+class Derivatives(NamedTuple):
+    """The loss's gradient and Hessian, and two estimates of the gradient's covariance.
 
     Attributes:
         expected: if the model holds.
         observed: from the scatter between spans of the log.
     """
 
+    gradient: np.ndarray
     hessian: np.ndarray
     expected: np.ndarray
     observed: np.ndarray
 
-    def sigma(self) -> np.ndarray:
-        """Of each coordinate at the optimum: the larger of the two sandwich estimates."""
-        inverse = np.linalg.inv(self.hessian)
-        spreads = (np.diag(inverse @ middle @ inverse) for middle in self[1:])
-        return np.sqrt(np.maximum(*spreads))
+    def sigma(self, free: np.ndarray) -> np.ndarray:
+        """Of each `free` coordinate with the others fixed: the larger of two sandwich estimates."""
+        inverse = np.zeros_like(self.hessian)
+        inverse[np.ix_(free, free)] = np.linalg.inv(self.hessian[np.ix_(free, free)])
+        return np.sqrt(np.maximum(*(np.diag(inverse @ middle @ inverse) for middle in self[2:])))
 
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
-    """The sum of the tracks' objectives over the rows that are not held out, plus the prior.
+    """The sum of the passes' objectives over the rows that are not held out, plus the prior."""
 
-    Attributes:
-        share: what part of all the data the tracks are, which scales the prior to match.
-    """
-
-    tracks: Sequence[Track]
+    passes: Sequence[Pass]
     space: Space
-    effort: Effort = dataclasses.field(default_factory=Effort)
-    share: float = 1.0
 
-    def at(self, x: np.ndarray) -> Point:
-        played = self.play(self.space.settings(x))
-        prior = self.share * float(x @ x) / PRIOR_SIGMA**2 / 2
-        return Point(x, self.score(played) + prior, played)
+    def at(self, *xs: np.ndarray) -> list[Point]:
+        candidates = [self.space.settings(x) for x in xs]
+        recorded = zip(*(one.record(candidates) for one in self.passes), strict=True)
+        return [
+            Point(x, score(self.passes, own) + float(x @ self.space.pull(x)) / 2, own)
+            for x, own in zip(xs, recorded, strict=True)
+        ]
 
-    def best(self, candidates: Iterable[np.ndarray]) -> Point:
-        return min(_in_parallel(self.at, candidates), key=lambda point: point.value)
-
-    def play(self, settings: Settings) -> list[Played]:
-        self.effort.runs += self.share
-        return [Played(*track.tape.play(settings)) for track in self.tracks]
-
-    def score(self, played: list[Played], *, held_out: bool = False) -> float:
-        if any(one.runs[-1].status != 0 for one in played):
-            return np.inf
-        total = sum(
-            float(_evaluate(track.objective, track.trace(one.recorded, held_out)))
-            for track, one in zip(self.tracks, played, strict=True)
-        )
-        return total if np.isfinite(total) else np.inf
-
-    def gradient(self, point: Point) -> np.ndarray:
-        settings = self.space.settings(point.x)
-
-        def rewind(pair: tuple[Track, Played]) -> np.ndarray:
-            track, (recorded, runs) = pair
-            trace = jax.device_get(_slopes(track.objective, track.trace(recorded, False)))
-            slopes: dict[str, Any] = {name: rows[1:5] for name, rows in trace.innovations.items()}
-            if trace.estimates is not None:
-                slopes["estimate"] = trace.estimates[1:3]
-            return self.space.gradient(settings, track.tape.rewind(settings, runs, slopes))
-
-        self.effort.gradients += self.share
-        parts = _in_parallel(rewind, zip(self.tracks, point.played, strict=True))
-        return np.sum(parts, axis=0) + self.share * point.x / PRIOR_SIGMA**2
-
-    def curvature(self, point: Point) -> Curvature:
-        """Fisher's information for an `Objective`; for a function, differences of the gradient."""
-        size = len(self.space)
-        total = np.tile(self.share * np.eye(size) / PRIOR_SIGMA**2, (3, 1, 1))
-        self.effort.runs += self.share * size
-        for track, played in zip(self.tracks, point.played, strict=True):
-            if isinstance(track.objective, Objective):
-                total += _information(track, track.objective, played, self.space, point.x)
-            else:
-                total += self._hessian(track, point.x)
+    def derivatives(self, point: Point, free: np.ndarray) -> Derivatives:
+        """From one run for each `free` coordinate, which shows how every residual and S move."""
+        size, x = len(free), point.x
+        gradient, matrices = self.space.pull(x), np.tile(np.eye(size) / PRIOR_SIGMA**2, (3, 1, 1))
+        nudges = np.where(self.space.is_factor, _NOISE_NUDGE, _OFFSET_NUDGE)
+        candidates = [self.space.settings(x + nudge) for nudge in np.diag(nudges)[free]]
+        # Covariances are nearly linear in a noise's variance.
+        lengths = np.where(self.space.is_factor, np.expm1(2 * nudges) / 2, nudges)[free]
+        for one, here in zip(self.passes, point.recorded, strict=True):
+            runs = [here if run.failed else run for run in (here, *one.record(candidates))]
+            traces = [trace_of(one.rows, run.rows) for run in runs]
+            derive: Any = _information if isinstance(one.objective, Objective) else _gauss_newton
+            own = derive(one.objective, traces, lengths)
+            gradient[free] += own[0]
+            matrices[np.ix_(np.arange(3), free, free)] += own[1:]
         # Positive definite in spite of rounding, however far apart its entries are.
-        return Curvature(*total * (1 + 1e-10 * np.eye(size)))
-
-    def _hessian(self, track: Track, x: np.ndarray) -> np.ndarray:
-        alone = Loss([track], self.space, share=0.0)
-        nudges = np.vstack([0 * x, _NUDGE * np.eye(len(x))])
-        here, *nudged = (alone.gradient(alone.at(x + nudge)) for nudge in nudges)
-        self.effort.gradients += self.share * len(nudges)
-        rows = np.nan_to_num((np.array(nudged) - here) / _NUDGE, posinf=0.0, neginf=0.0)
-        values, vectors = np.linalg.eigh((rows + rows.T) / 2)
-        return (vectors * np.abs(values)) @ vectors.T
+        return Derivatives(gradient, *matrices * (1 + 1e-10 * np.eye(size)))
 
 
-def _information(
-    track: Track, objective: Objective, played: Played, space: Space, x: np.ndarray
-) -> np.ndarray:
-    """The three matrices of `Curvature`, from how each residual and its covariance move."""
+def score(passes: Sequence[Pass], recorded: Sequence[Recorded], held_out: bool = False) -> float:
+    """The sum of the passes' objectives; infinite if the filter failed or the sum is not finite."""
+    if any(own.failed for own in recorded):
+        return np.inf
+    total = sum(
+        float(_evaluate(one.objective, trace_of(one.rows, own.rows, held_out)))
+        for one, own in zip(passes, recorded, strict=True)
+    )
+    return total if np.isfinite(total) else np.inf
 
-    def residuals(recorded: dict[str, Any]) -> dict[str, Residuals]:
-        return jax.device_get(_residuals(objective, track.trace(recorded, False)))
 
-    def nudged(nudge: np.ndarray) -> dict[str, Residuals]:
-        return residuals(track.tape.play(space.settings(x + nudge))[0])
+def _slopes(trees: Sequence[Any], nudges: np.ndarray) -> Any:
+    """Differences of the other trees from the first, with a leading axis for the coordinate."""
 
-    others = _in_parallel(nudged, _NUDGE * np.eye(len(x)))
-    hessian, expected = np.zeros((2, len(x), len(x)))
-    scores, here = np.zeros((_SPANS, len(x))), residuals(played.recorded)
+    def slope(here: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        slopes = ((np.array(others) - here).T / nudges).T
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    return jax.tree.map(slope, *trees)
+
+
+def _information(objective: Objective, traces: Sequence[Trace], nudges: np.ndarray) -> tuple:
+    """The fields of `Derivatives`, with Fisher's information for the Hessian."""
+    here, *others = (residuals(objective, trace) for trace in traces)
+    slopes, size = _slopes([here, *others], nudges), len(nudges)
+    (hessian, expected), scores = np.zeros((2, size, size)), np.zeros((_SPANS, size))
     ends = np.concatenate([rows.time[[0, -1]] for rows in here.values()])
     for name, rows in here.items():
         whiten = np.linalg.inv(np.linalg.cholesky(rows.covariance))
         z = np.einsum("nij,nj->ni", whiten, rows.residual)
-        moved = np.array([other[name].residual - rows.residual for other in others])
-        grown = np.array([other[name].covariance - rows.covariance for other in others])
-        a = _sound(np.einsum("nij,pnj->pni", whiten, moved) / _NUDGE)
-        B = _sound(whiten @ grown @ whiten.swapaxes(1, 2) / _NUDGE)
+        a = np.einsum("nij,pnj->pni", whiten, slopes[name].residual)
+        B = whiten @ slopes[name].covariance @ whiten.swapaxes(1, 2)
         trust = np.asarray(_trust(objective, np.sum(z**2, axis=1), rows.dof))
         features = np.concatenate([a, B.reshape(*a.shape[:2], -1) / np.sqrt(2)], axis=2)
         # A weight above one repeats a row; one below shares a row's worth among correlated rows.
         spread = np.maximum(rows.weight, rows.weight**2)
         for matrix, weight in [(hessian, rows.weight), (expected, spread)]:
-            flat = (features * np.sqrt(weight * trust)[:, None]).reshape(len(x), -1)
+            flat = (features * np.sqrt(weight * trust)[:, None]).reshape(size, -1)
             matrix += flat @ flat.T
         pull = np.einsum("pni,ni->pn", a - np.einsum("pnij,nj->pni", B, z) / 2, z)
         score = rows.weight * (trust * pull + np.einsum("pnii->pn", B) / 2)
         span = (rows.time - ends.min()) / (np.ptp(ends) + 1e-9) * _SPANS
         np.add.at(scores, span.astype(int), score.T)
-    return np.array([hessian, expected, scores.T @ scores])
+    return scores.sum(axis=0), hessian, expected, scores.T @ scores
 
 
-def _sound(slopes: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(slopes), slopes, 0.0)
+def _gauss_newton(objective: AnyObjective, traces: Sequence[Trace], nudges: np.ndarray) -> tuple:
+    """The fields of `Derivatives` for any function, with the trace taken as linear in x."""
+    found = _through_linear(objective, traces[0], _slopes(traces, nudges), 0 * nudges)
+    gradient, hessian = (np.nan_to_num(np.array(part), posinf=0.0, neginf=0.0) for part in found)
+    values, vectors = np.linalg.eigh(hessian)
+    return gradient, *[(vectors * np.abs(values)) @ vectors.T] * 3
 
 
-def _in_parallel(function: Callable, items: Iterable) -> list:
-    """A compiled run releases the interpreter, so threads put the other cores to use."""
-    with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
-        return list(pool.map(function, items))
+@eqx.filter_jit
+def _through_linear(objective: AnyObjective, trace: Trace, slopes: Trace, zero: Any) -> tuple:
+    def moved(x: jax.Array) -> jax.Array:
+        return objective(jax.tree.map(lambda a, b: a + (b.T @ x).T, trace, slopes))
+
+    return jax.grad(moved)(zero), jax.hessian(moved)(zero)
+
+
+def residuals(objective: Objective, trace: Trace) -> dict[str, Residuals]:
+    return jax.tree.map(np.asarray, _residuals(objective, trace))
 
 
 @eqx.filter_jit
 def _evaluate(objective: AnyObjective, trace: Trace) -> jax.Array:
     return objective(trace)
-
-
-@eqx.filter_jit
-def _slopes(objective: AnyObjective, trace: Trace) -> Trace:
-    return jax.grad(objective)(trace)
 
 
 @eqx.filter_jit

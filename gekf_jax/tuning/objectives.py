@@ -82,8 +82,8 @@ class Objective(eqx.Module):
     def cost(self, nis: Array, dof: Array) -> Array:
         """Minus the log density of a whitened residual: Gaussian, but for a rare Cauchy outlier.
 
-        An outlier of any size so pulls on the noise about as hard as one sound reading does. As
-        the density integrates to one, no gain can come of making every reading an outlier.
+        The heavy tail limits an outlier's influence to about that of one sound reading. As the
+        density integrates to one, no gain can come of making every reading an outlier.
         """
         half = (dof + 1) / 2
         sound = math.log1p(-_OUTLIERS) - (nis + dof * math.log(2 * math.pi)) / 2
@@ -123,6 +123,14 @@ class OutageLikelihood(Objective):
                 "Artificial outages need 0 < seconds < period and a positive weight, not "
                 f"{self.seconds:g}, {self.period:g} and {self.weight:g}."
             )
+
+    def _cut(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of fixes at these seconds from the first, which are kept, and which end an outage."""
+        cycle, phase = np.divmod(np.maximum(time, 0.0), self.period)
+        kept = phase <= self.period - self.seconds
+        ends = np.zeros(len(time), bool)
+        ends[kept] = np.diff(cycle[kept], prepend=cycle[kept][:1]) > 0
+        return kept, ends
 
 
 class ReferenceLikelihood(Objective):

@@ -25,6 +25,10 @@ PRIOR_SIGMA = math.log(30)
 _OFFSET_STEPS = {
     parse_unit(u).dimension: step for u, step in [("m", 0.5), ("s", 0.1), ("rad", 0.1)]
 }
+# How far a fit may go from its start, in SI. An optimum beyond that means a fault in the log.
+_FACTOR_LIMIT, _OFFSET_LIMITS = 1000.0, {"lever_arm": 5.0, "delay": 1.0}
+# A layout bridges this much change in a delay (s), and an alignment this factor in a noise.
+_NEAR_DELAY, _NEAR_FACTOR = 0.05, 20.0
 _BODY_AXES = {"x": (0,), "y": (1,), "z": (2,)}
 _NED_AXES = {"north": (0,), "east": (1,), "down": (2,), "horizontal": (0, 1)}
 
@@ -45,6 +49,14 @@ class Parameter(NamedTuple):
         """In SI. For tied axes that differ, their root mean square."""
         values = np.atleast_1d(self.leaf(settings))[list(self.axes)]
         return float(values[0] if len(set(values)) == 1 else np.sqrt(np.mean(values**2)))
+
+    @property
+    def limit(self) -> float:
+        """The largest size of its coordinate that is physically plausible."""
+        if self.unit is None:
+            return math.log(_FACTOR_LIMIT)
+        limits = (size for kind, size in _OFFSET_LIMITS.items() if self.key.endswith(kind))
+        return next(limits, math.inf) / self.unit
 
     def moved(self, value: Any, coordinate: Any) -> Any:
         return value * np.exp(coordinate) if self.unit is None else value + coordinate * self.unit
@@ -67,6 +79,7 @@ class Space:
         self._usual = _defaults(origin)
         self.given, self.origin = origin, self._without_zeros(origin)
         self.is_factor = np.array([parameter.unit is None for parameter in self.parameters])
+        self.limits = np.outer([-1, 1], [parameter.limit for parameter in self.parameters])
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -80,18 +93,33 @@ class Space:
         return self.origin.replace(**tables)
 
     def applied(self, x: np.ndarray, given: Settings) -> Settings:
-        """`given` with the values at `x`, and still one value wherever that serves all axes."""
-        moved = self.settings(x)
-        tables: dict[str, dict[str, Any]] = {}
-        for p in self.parameters:
-            leaf = p.leaf(moved)
+        """`given` with the values where `x` is not zero. One value still serves equal axes."""
+        moved, result = self.settings(x), given
+        for p in (p for p, coordinate in zip(self.parameters, x, strict=True) if coordinate):
+            leaf = p.leaf(result) * np.ones_like(p.leaf(moved))
+            leaf = np.where(
+                np.isin(range(leaf.size), p.axes).reshape(leaf.shape), p.leaf(moved), leaf
+            )
             single = p.leaf(given).ndim == 0 and np.ptp(leaf) == 0
-            tables.setdefault(p.table, {})[p.key] = leaf.flat[0] if single else leaf
-        return given.replace(**tables)
+            result = result.replace(**{p.table: {p.key: leaf.flat[0] if single else leaf}})
+        return result
 
-    def gradient(self, settings: Settings, slopes: Settings) -> np.ndarray:
-        """By coordinate, from the `slopes` with respect to each leaf of `settings`."""
-        by_axis = (p.leaf(slopes) * (p.unit or p.leaf(settings)) for p in self.parameters)
+    def pull(self, x: np.ndarray) -> np.ndarray:
+        """The prior's gradient."""
+        return x / PRIOR_SIGMA**2
+
+    def far_apart(self, x: np.ndarray, other: np.ndarray) -> bool:
+        """Whether a log that was laid out and aligned for one point does not serve the other."""
+        return any(
+            change > math.log(_NEAR_FACTOR)
+            if p.unit is None
+            else p.key.endswith("delay") and change * p.unit > _NEAR_DELAY
+            for p, change in zip(self.parameters, np.abs(x - other), strict=True)
+        )
+
+    def gradient(self, settings: Settings, by_leaf: Settings) -> np.ndarray:
+        """By coordinate, from the gradient with respect to each leaf of `settings`."""
+        by_axis = (p.leaf(by_leaf) * (p.unit or p.leaf(settings)) for p in self.parameters)
         pairs = zip(by_axis, self.parameters, strict=True)
         return np.array([np.atleast_1d(slope)[list(p.axes)].sum() for slope, p in pairs])
 

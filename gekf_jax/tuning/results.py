@@ -17,11 +17,12 @@ class Fitted(NamedTuple):
     Attributes:
         start: what it was given.
         value: what the returned settings hold.
-        optimum: the best fit. `value` stays nearer to `start` where the data do not object.
+        optimum: the best fit with every parameter free.
         lower: of the 95% interval.
         upper: of that interval.
         determined: whether the interval is within a factor of two of `optimum` or, for an offset,
-            within 0.35 m, 0.07 s or 4°. If not, it is only a rough guide.
+            within 0.35 m, 0.07 s or 4°; or, for a noise, whether it rules out `start`. If not,
+            `value` is `start`.
     """
 
     start: float
@@ -47,6 +48,22 @@ class Innovations(NamedTuple):
         return float(self.nis[rows].sum() / self.dof[rows].sum()) if rows.any() else math.nan
 
 
+class Accuracy(NamedTuple):
+    """Position errors, and the filter's bounds on them.
+
+    Attributes:
+        horizontal_rms: of the errors, m.
+        horizontal_sigma: what the filter expects that to be, m.
+        coverage: the share of errors inside 3σ, on the worst of the three axes.
+        samples: how many there are. With none, the other fields are NaN.
+    """
+
+    horizontal_rms: float
+    horizontal_sigma: float
+    coverage: float
+    samples: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Assessment:
     """Some settings on the logs at their full rate.
@@ -55,11 +72,15 @@ class Assessment:
         loss: the objective on the fitted part; infinite if the filter failed.
         held_out_loss: the same on the part that the fit did not score.
         aids: by name, with no artificial outage. Several logs follow one another in time.
+        outages: against the fix that ends each of the 10 s outages that are kept for testing.
+        reference: against the reference, once a second with no artificial outage; or None.
     """
 
     loss: float
     held_out_loss: float
     aids: dict[str, Innovations]
+    outages: Accuracy
+    reference: Accuracy | None
 
     @property
     def held_out_nis_per_dof(self) -> float:
@@ -86,9 +107,9 @@ class Tuning(Tabular):
         parameters: by name.
         before: how the starting settings do.
         after: how `settings` do.
-        improved: whether the fit beat the start on both the fitted and the held-out part.
+        improved: whether the fit lowered the loss, and did no worse on any held-out test.
         converged: whether it ended at an optimum.
-        history: the loss as it fell. It can jump a little where the log was laid out anew.
+        history: the loss as it fell. It rises where parameters go back to their start.
     """
 
     settings: Settings = dataclasses.field(repr=False)

@@ -1,99 +1,177 @@
-"""The search for the optimum: a survey, then rounds of descent."""
+"""The search for the optimum. It never moves to a point where the filter fails."""
 
 import math
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import optax
+from scipy.optimize import lsq_linear
 
 from gekf_jax.checks import InputError
-from gekf_jax.tuning import descent
-from gekf_jax.tuning.loss import Curvature, Point
-from gekf_jax.tuning.problem import Problem
+from gekf_jax.navigation.chunks import one_form
+from gekf_jax.tuning.loss import Derivatives, Loss, Point
+from gekf_jax.tuning.objectives import AnyObjective
+from gekf_jax.tuning.parameters import Space
+from gekf_jax.tuning.passes import SEARCH_GATE, Logs
 from gekf_jax.tuning.results import Iteration
+from gekf_jax.tuning.windows import window_gradient, windows_of
 
-Z_95 = 1.96
-# A coordinate is determined if its 95% interval reaches no further than this.
-DETERMINED = math.log(2)
-# Each round takes the curvature anew, and the layout of the logs too if that is out of date.
-ROUNDS, _LBFGS_STEPS, _ADAM_STEPS = 8, 6, 40
-_STALE = 0.2
-# A round that gains less than this has ended well within the error bars.
-_SETTLED = 0.1
+MOST_STEPS = 20
+# The search ends with a step that is within this many standard errors in every coordinate.
+_CLOSE = 0.5
+# The furthest that one step moves any coordinate.
+_REACH = 1.5
+_MEMORY = 3
+_MOST_LAYOUTS = 5
+_ADAM_ROUNDS, _ADAM_STEPS, _LEARNING_RATE = 2, 20, 0.2
 
 
 class Search:
-    """One problem's search. `loss` is that of its latest layout."""
+    """A search in progress. `point` is the best so far, and `history` how it got there."""
 
-    def __init__(self, problem: Problem, optimizer: str, report: Callable[[float], None]) -> None:
+    point: Point
+    loss: Loss
+
+    def __init__(
+        self,
+        logs: Logs,
+        objectives: Sequence[AnyObjective],
+        space: Space,
+        imu_rate: float | None,
+        report: Callable[[int], None],
+    ) -> None:
+        self._logs, self._objectives, self._rate = logs, objectives, imu_rate
+        self._space, self._report, self._began = space, report, time.perf_counter()
+        self._runs = self._gradients = 0.0
+        self._layouts: list[np.ndarray] = []
         self.history: list[Iteration] = []
-        self._problem, self._optimizer, self._report = problem, optimizer, report
-        self._began, self._random = time.perf_counter(), np.random.default_rng(0)
-        self._laid_out_at = np.zeros(len(problem.space))
-        self.loss = problem.loss(self._laid_out_at)
+        self._lay_out(np.zeros(len(space)))
 
-    def run(self) -> tuple[np.ndarray, Curvature, bool]:
-        """The best coordinates, the curvature there, and whether they are an optimum."""
-        with ThreadPoolExecutor(1) as pool:
-            tape = self.loss.tracks[0].tape
-            compiled = pool.submit(tape.compile_rewind, self._problem.space.origin)
-            point = self._survey()
-            curvature, converged = self.loss.curvature(point), False
-            compiled.result()
-        for number in range(ROUNDS):
-            self._report(number)
-            last, (point, converged) = point, self._descend(point, curvature)
-            converged = converged or last.value - point.value < _SETTLED
-            moved = np.abs(point.x - self._laid_out_at)
-            stale = (moved > _STALE) & (moved**2 * np.diag(curvature.hessian) > Z_95**2)
-            if stale.any() and number < ROUNDS - 2:
-                point, converged = self._lay_out(point), False
-            elif converged:
-                flat = Z_95 * curvature.sigma() > DETERMINED
-                found = descent.escape(self.loss, point, flat)
-                point, converged = found, found is point
-            if point is not last:
-                curvature = self.loss.curvature(point)
-            if converged:
+    def survey(self) -> None:
+        """Find the order of magnitude. With far too little noise the filter loses the fixes."""
+        space = self._space
+        of_imu = np.array([p.table == "imu" for p in space.parameters])
+        groups = {tuple(space.is_factor & group) for group in (of_imu, ~of_imu, True)}
+        shifts = [math.log(k) * np.array(g) for g in sorted(groups) if any(g) for k in (5, 1 / 5)]
+        extra = [usual] if (usual := space.defaults()).any() else []
+        for _ in range(4):
+            xs = [np.clip(x, *space.limits) for x in extra + [self.point.x + s for s in shifts]]
+            if not (xs and self._move(self._best(*xs))):
                 break
-        return point.x, curvature, converged and self._is_near_optimum(point, curvature)
-
-    def _is_near_optimum(self, point: Point, curvature: Curvature) -> bool:
-        """A search also stops gaining when it is stuck. Then Newton's step is still a long one."""
-        gradient = self.loss.gradient(point)
-        step = np.linalg.solve(curvature.hessian, gradient)
-        return bool((np.abs(step) < Z_95 * curvature.sigma()).all())
-
-    def _survey(self) -> Point:
-        point = self.loss.at(self._laid_out_at)
-        self._record(point)
-        # Poor settings may have given a poor alignment, and that a poor survey.
-        for _ in range(2):
-            last, point = point, descent.survey(self.loss, point)
-            if point is last:
-                break
-            point = self._lay_out(point)
-            self._record(point)
-        if not np.isfinite(point.value):
+            extra = []
+            self._refresh()
+        if not np.isfinite(self.point.value):
             raise InputError(
                 "The filter fails on this log, or the objective is not finite, with any noise: "
                 "run it once with these settings and see to its warnings."
             )
-        return point
 
-    def _lay_out(self, point: Point) -> Point:
-        loss = self._problem.loss(point.x)
-        if not np.isfinite((anew := loss.at(point.x)).value):
-            return point
-        self.loss, self._laid_out_at = loss, point.x
-        return anew
+    def adam(self) -> None:
+        """Each step follows the reverse-mode gradient of one window."""
+        random, space = np.random.default_rng(0), self._space
+        optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _ADAM_STEPS), 0.7, 0.95)
+        for _ in range(_ADAM_ROUNDS):
+            x, state = self.point.x, optimizer.init(self.point.x)
+            windows = windows_of(self.loss.passes, space.settings(x))
+            for index in np.resize(random.permutation(len(windows)), _ADAM_STEPS * bool(windows)):
+                settings = space.settings(x)
+                _, by_leaf = window_gradient(one_form(settings), windows[index])
+                gradient = len(windows) * space.gradient(settings, by_leaf) + space.pull(x)
+                self._gradients += 1 / len(windows)
+                if np.isfinite(gradient).all():
+                    change, state = optimizer.update(gradient, state)
+                    x = np.clip(x + np.asarray(change), *space.limits)
+            self._move(self._best(x))
+            self._refresh()
 
-    def _descend(self, point: Point, curvature: Curvature) -> tuple[Point, bool]:
-        if self._optimizer == "adam":
-            return descent.adam(self.loss, point, _ADAM_STEPS, self._record, self._random), False
-        return descent.lbfgs(self.loss, point, curvature.hessian, _LBFGS_STEPS, self._record)
+    def descend(self, free: np.ndarray) -> tuple[Derivatives, bool]:
+        """Move the `free` coordinates to their optimum, by L-BFGS on top of Fisher's information.
 
-    def _record(self, point: Point) -> None:
-        effort, seconds = self._problem.effort, time.perf_counter() - self._began
-        self.history.append(Iteration(point.value, effort.runs, effort.gradients, seconds))
+        Returns:
+            The last derivatives, and whether the search converged.
+        """
+        earlier: list[tuple[np.ndarray, np.ndarray]] = []
+        reach = _REACH
+        for _ in range(MOST_STEPS):
+            earlier = [] if self._refresh() else earlier
+            x, found = self.point.x, self.loss.derivatives(self.point, free)
+            self._runs, self._gradients = self._runs + free.sum(), self._gradients + 1
+            earlier = [*earlier[-_MEMORY:], (x, found.gradient)]
+            hessian = _bfgs(found.hessian, earlier)
+            step = self._step(found.gradient, hessian, free, _REACH)
+            errors = np.max(np.abs(step[free]) / found.sigma(free)[free])
+            for _ in range(4):
+                step = self._step(found.gradient, hessian, free, reach)
+                if moved := self._move(self._best(x + step)):
+                    reach = min(2 * reach, _REACH)
+                if moved or errors < _CLOSE:
+                    break
+                reach = np.abs(step).max() / 3
+            if errors < _CLOSE or not moved:
+                # The gate makes the loss rough on a small scale, which can end a search early.
+                return found, bool(errors < 1.96)
+        return found, False
+
+    def restart(self, x: np.ndarray) -> bool:
+        """Go to `x` even if it is worse, unless the filter fails there."""
+        return self._move(self._best(x), math.inf)
+
+    def _step(
+        self, gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray, reach: float
+    ) -> np.ndarray:
+        """To the least of the quadratic model, within `reach` and the physical limits.
+
+        A noise takes its step in the variance, in which the covariances are nearly linear.
+        """
+        factor, root = self._space.is_factor, np.linalg.cholesky(hessian[np.ix_(free, free)])
+        bounds = np.clip(self._space.limits - self.point.x, -reach, reach)
+        bounds = np.where(factor, np.expm1(2 * bounds) / 2, bounds)[:, free]
+        step, target = np.zeros(len(free)), -np.linalg.solve(root, gradient[free])
+        step[free] = lsq_linear(root.T, target, tuple(bounds), method="bvls").x
+        return np.where(factor, np.log1p(2 * step * factor) / 2, step)
+
+    def _best(self, *xs: np.ndarray) -> Point:
+        self._runs += len(xs)
+        return min(self.loss.at(*xs), key=lambda point: point.value)
+
+    def _move(self, point: Point, limit: float | None = None) -> bool:
+        if better := point.value < (self.point.value if limit is None else limit):
+            self.point = point
+            self._record()
+        return better
+
+    def _refresh(self) -> bool:
+        """Lay the logs out anew if that was done for very different settings."""
+        stale = self._space.far_apart(self.point.x, self._layouts[-1])
+        if stale := stale and len(self._layouts) < _MOST_LAYOUTS:
+            self._lay_out(self.point.x)
+        return stale
+
+    def _lay_out(self, x: np.ndarray) -> None:
+        groups = self._logs.passes(
+            self._space.settings(x), self._objectives, self._rate, SEARCH_GATE
+        )
+        loss = Loss([one for group in groups for one in group], self._space)
+        (point,) = loss.at(x)
+        self._runs += 1
+        if np.isfinite(point.value) or not self._layouts:
+            self.loss, self.point = loss, point
+            self._record()
+        self._layouts.append(x)
+
+    def _record(self) -> None:
+        seconds = time.perf_counter() - self._began
+        self.history.append(Iteration(self.point.value, self._runs, self._gradients, seconds))
+        self._report(len(self.history))
+
+
+def _bfgs(hessian: np.ndarray, earlier: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Fisher's information is the Hessian only if the model holds. The last steps correct it."""
+    for step, change in np.diff(earlier, axis=0):
+        expected = hessian @ step
+        # After a long step, or one that disagrees wildly, the curvature met is not the one here.
+        if np.abs(step).max() < _REACH / 2 and step @ change > 0.1 * (step @ expected) > 0:
+            hessian = hessian + np.outer(change, change) / (step @ change)
+            hessian = hessian - np.outer(expected, expected) / (step @ expected)
+    return hessian

@@ -1,7 +1,6 @@
 """`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
 
 import contextlib
-import math
 from typing import Annotated, Any
 
 import typer
@@ -47,7 +46,7 @@ def command(
     from gekf_jax.report.run_summary import headline_rows, median_differences, summarize
     from gekf_jax.scratch import scratch_in
 
-    outages = [_parse_outage(text) for text in outage or ()]
+    outages = [options.parse_outage(text) for text in outage or ()]
     given = load_config(config)
     names: tuple[str, ...] = ("solution.csv", "solution.tum", "track.geojson", "track.gpx")
     names += ("reference.tum",) * (reference is not None) + ("summary.json", "report.html")
@@ -101,16 +100,3 @@ def command(
     )
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))
-
-
-def _parse_outage(text: str) -> tuple[float, float]:
-    try:
-        start, seconds = map(float, text.split(":"))
-    except ValueError:
-        start = seconds = math.nan
-    if not (0 <= start < math.inf and 0 < seconds < math.inf):
-        raise InputError(
-            f"--outage {text}: write START:SECONDS, such as 300:15 for 15 s without fixes from "
-            "300 s after the first one."
-        )
-    return start, seconds

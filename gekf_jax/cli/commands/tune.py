@@ -28,9 +28,17 @@ Parameters = Annotated[
         help="Fit only this, such as imu.gyro_noise or gnss.lever_arm.x. Repeatable.",
     ),
 ]
+Outages = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--outage",
+        metavar="START:SECONDS",
+        help="Tune without the fixes from START seconds after the first. Repeatable.",
+    ),
+]
 Optimizer = Annotated[
     Literal["lbfgs", "adam"],
-    typer.Option("--optimizer", help="adam takes its steps on short windows, for long logs."),
+    typer.Option("--optimizer", help="adam first takes steps on short windows of the log."),
 ]
 
 
@@ -45,6 +53,7 @@ def command(
     objective: Objectives = None,
     parameter: Parameters = None,
     optimizer: Optimizer = "lbfgs",
+    outage: Outages = None,
 ) -> None:
     """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
     from gekf_jax import tuning
@@ -58,6 +67,7 @@ def command(
     if objective and objective.startswith("reference") != (reference is not None):
         verb = "takes no" if reference else "needs"
         raise InputError(f"--objective {objective} {verb} --reference FILE.")
+    outages = [options.parse_outage(text) for text in outage or ()]
     given = load_config(config)
     accuracy = {k: v for k, v in given.reference if k.endswith("_sigma") and v is not None}
     kinds: dict[str, Any] = {
@@ -72,7 +82,6 @@ def command(
     fits_delay = not parameter or any("delay" in name for name in parameter)
     logs = load(imu, gnss, given, reference, _LONGEST_DELAY * fits_delay).recording
     console.warn(*logs.warnings)
-    console.note("The first fit for a set of sensors spends a minute or so on compiling.")
     with console.progress(f"Tuning on {len(logs.imu.time):,} samples") as report:
         result = tuning.tune(
             logs,
@@ -82,6 +91,7 @@ def command(
             optimizer=optimizer,
             filter=filter,
             frame=frame,
+            outages=outages,
             progress=report,
         )
     console.warn(*result.warnings)
@@ -93,7 +103,11 @@ def command(
     folder.write_text("config.toml", text)
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     choices = {"filter": filter, "frame": frame, "objectives": objectives, "optimizer": optimizer}
-    used = {"parameters": parameter, "config": given.with_settings(given.settings())}
+    used = {
+        "parameters": parameter,
+        "outages": outages,
+        "config": given.with_settings(given.settings()),
+    }
     results = {"warnings": warnings, **summary(result)}
     folder.write_summary("tune", results, settings=files | choices | used)
     page = render_tune(result, options.log_names(imu, gnss), text, warnings)

@@ -1,0 +1,134 @@
+"""How some settings do on data that a fit did not score, and whether they may replace others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gekf_jax.navigation import Settings
+from gekf_jax.tuning.loss import residuals, score
+from gekf_jax.tuning.objectives import (
+    AnyObjective,
+    InnovationLikelihood,
+    OutageLikelihood,
+    ReferenceLikelihood,
+    Residuals,
+)
+from gekf_jax.tuning.passes import Logs, Pass, trace_of
+from gekf_jax.tuning.results import Accuracy, Assessment, Innovations
+
+# Two RMS errors this near to each other count as equal.
+_TIE = 1.02
+# No more coverage than this is asked for, since bounds that are too wide have the most.
+_ENOUGH = 0.95
+
+
+class _Earlier(OutageLikelihood):
+    """Outages that fall between those of `OutageLikelihood()`."""
+
+    def _cut(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super()._cut(time + self.seconds)
+
+
+class _Later(OutageLikelihood):
+    def _cut(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return super()._cut(np.maximum(time - self.seconds, 0.0))
+
+
+def assess(logs: Logs, objectives: Sequence[AnyObjective], settings: Settings) -> Assessment:
+    """Run `settings` on every sample, as `navigate` would."""
+    referenced = all(recording.reference is not None for recording in logs.recordings)
+    checks = [ReferenceLikelihood() if referenced else InnovationLikelihood(), _Earlier(), _Later()]
+    plain, earlier, later, *groups = logs.passes(settings, [*checks, *objectives], None)
+
+    def run(passes: Sequence[Pass]) -> list[tuple[Pass, Any]]:
+        return [(one, one.record([settings])[0]) for one in passes]
+
+    fitted, whole = zip(*run([one for group in groups for one in group]), strict=True), run(plain)
+    passes, recorded = fitted
+    ends = [
+        (_all_rows(one, own).innovations["gnss_position"], one.rows["gnss_position"].ends_outage)
+        for one, own in run(earlier + later)
+        if "gnss_position" in one.rows
+    ]
+    reference = [
+        (residuals(checks[0], _all_rows(one, own))["position"], True)
+        for one, own in whole
+        if referenced
+    ]
+    return Assessment(
+        score(passes, recorded),
+        score(passes, recorded, held_out=True),
+        _innovations(whole),
+        _accuracy(ends),
+        _accuracy(reference) if referenced else None,
+    )
+
+
+def objection(before: Assessment, after: Assessment) -> str | None:
+    """Why `after` may not replace `before`, as the end of a sentence; None if it may."""
+    if not (after.loss < before.loss and after.held_out_loss <= before.held_out_loss):
+        return "the fit does not beat them on both the fitted and the held-out part of the log"
+    if not np.isfinite(before.loss):
+        return None
+    if "gnss_position" in after.aids and not after.outages.samples:
+        return "the log is too short to test a fit in outages"
+    for where, old, new in [
+        ("at the ends of held-out outages", before.outages, after.outages),
+        ("against the reference", before.reference, after.reference),
+    ]:
+        if old is None or new is None or not new.samples:
+            continue
+        if not new.horizontal_rms <= _TIE * old.horizontal_rms:
+            return (
+                f"the fit raises the horizontal error {where} from {old.horizontal_rms:.3g} to "
+                f"{new.horizontal_rms:.3g} m"
+            )
+        if not new.coverage >= min(old.coverage, _ENOUGH):
+            return (
+                f"the fit lowers the share of errors inside 3σ {where} from {old.coverage:.0%} to "
+                f"{new.coverage:.0%}"
+            )
+    return None
+
+
+def _all_rows(one: Pass, recorded: Any) -> Any:
+    rows = {name: own._replace(held_out=own.held_out & False) for name, own in one.rows.items()}
+    return trace_of(rows, recorded.rows)
+
+
+def _accuracy(parts: Sequence[tuple[Residuals, Any]]) -> Accuracy:
+    """Over the chosen rows of position residuals, north, east and down."""
+    error, sigma = np.zeros((2, 0, 3))
+    for rows, chosen in parts:
+        chosen = chosen & (rows.weight > 0) & (rows.dof >= 2)
+        error = np.vstack([error, rows.residual[chosen]])
+        sigma = np.vstack([sigma, np.sqrt(np.abs(rows.covariance[chosen].diagonal(0, 1, 2)))])
+    if not len(error):
+        return Accuracy(np.nan, np.nan, np.nan, 0)
+    rms, bound = (float(np.sqrt(2 * np.mean(part[:, :2] ** 2))) for part in (error, sigma))
+    return Accuracy(
+        rms, bound, float(np.mean(np.abs(error) <= 3 * sigma, axis=0).min()), len(error)
+    )
+
+
+def _innovations(runs: Sequence[tuple[Pass, Any]]) -> dict[str, Innovations]:
+    parts: dict[str, list[Innovations]] = {}
+    elapsed = 0.0
+    for one, recorded in runs:
+        first, last = one.log.time[[one.first, one.stop - 1]]
+        offset = max(elapsed - first, 0.0)
+        for name in sorted(one.rows.keys() - {"estimate"}):
+            rows, (residual, covariance, dof, gate_weight) = one.rows[name], recorded.rows[name]
+            sound = np.isfinite(covariance).all(axis=(1, 2))
+            inverse = np.linalg.pinv(np.where(sound[:, None, None], covariance, 0.0))
+            nis = np.where(sound, np.einsum("ni,nij,nj->n", residual, inverse, residual), np.nan)
+            used = (gate_weight > 0) & np.isfinite(nis)
+            columns = (rows.time + offset, nis, dof, used, rows.held_out)
+            real = (rows.weight > 0) & (dof > 0)
+            parts.setdefault(name, []).append(Innovations(*(column[real] for column in columns)))
+        elapsed = last + offset
+    return {
+        name: Innovations(*map(np.concatenate, zip(*pieces, strict=True)))
+        for name, pieces in parts.items()
+    }
