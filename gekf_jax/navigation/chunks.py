@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gekf_jax.fields import numeric_settings
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.run import Result, begin, run
 from gekf_jax.filtering.smoother import Smoothing, backward_pass, save_everything
@@ -19,6 +20,7 @@ from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import Alignment, assemble, sensors_of
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
+from gekf_jax.sensors.gnss import Gnss
 from gekf_jax.traces import kept_jit
 
 CHUNK = 1024
@@ -47,7 +49,7 @@ class Run:
     def __init__(
         self, settings: Settings, start: Alignment, filter: str | ErrorDefinition, frame: str
     ) -> None:
-        self._model = (one_form(settings), one_form(start), filter, frame)
+        self._model = (*one_model(settings, start), filter, frame)
         self._result: Result | None = None
 
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
@@ -83,6 +85,15 @@ class Run:
 
 def spans(first: int, stop: int) -> list[tuple[int, int]]:
     return [(at, min(at + CHUNK, stop)) for at in range(first, stop, CHUNK)]
+
+
+def one_model(settings: Settings, start: Alignment) -> tuple[Settings, Alignment]:
+    """Both in `one_form`, and the same whether the receiver's errors were given or measured."""
+    gnss = settings.gnss._completed(start.receiver)
+    if not gnss.correlated:
+        unset: Any = {key: None for key in numeric_settings(gnss) if getattr(Gnss(), key) is None}
+        gnss = dataclasses.replace(gnss, correlated=True, **unset)
+    return one_form(settings.replace(gnss=gnss)), one_form(dataclasses.replace(start, receiver={}))
 
 
 def one_form(tree: Any) -> Any:

@@ -52,9 +52,10 @@ def parameter_table(tuning: Tuning) -> Table:
         unit = tuning.settings.unit_of(name)
         start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
         interval = f"{lower} to {upper}"
-        # So wide an interval of a noise has no lower limit.
+        # So wide an interval has a limit on one side at most.
         if fitted.upper > _VAGUE * fitted.lower > 0:
-            interval = f"below {upper}" if fitted.determined else "not determined"
+            side = f"below {upper}" if fitted.upper < fitted.start else f"above {lower}"
+            interval = side if fitted.determined else "not determined"
         elif not fitted.determined:
             interval = f"not determined: about {interval}"
         rows.append((name, "" if unit == "1" else unit, start, value, interval))

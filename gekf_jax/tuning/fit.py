@@ -12,6 +12,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation import Settings, prepare
+from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.records import Recording
 from gekf_jax.tuning.loss import Derivatives
@@ -23,6 +24,7 @@ from gekf_jax.tuning.objectives import (
 )
 from gekf_jax.tuning.parameters import Space, default_parameters, require_effective
 from gekf_jax.tuning.passes import Logs
+from gekf_jax.tuning.receiver import receiver_parameters, with_receiver
 from gekf_jax.tuning.results import Assessment, Fitted, Tuning
 from gekf_jax.tuning.search import Search
 from gekf_jax.tuning.validation import assess, objection
@@ -86,10 +88,7 @@ def tune(
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])
-    if parameters is None:
-        parameters = default_parameters(settings, prepared)
-    space = Space(settings, [parameters] if isinstance(parameters, str) else parameters)
-    require_effective(space.parameters, settings, prepared)
+    space, base = _space(settings, parameters, recordings, prepared, outages)
     del prepared  # they can be large
     objectives, logs = (
         _objectives(objective, recordings),
@@ -111,12 +110,34 @@ def tune(
         x = search.point.x
 
     before = assess(logs, objectives, settings)
-    fitted, after, notes = _adopt(logs, objectives, space, x, settings, before)
+    fitted, after, notes = _adopt(logs, objectives, space, x, base, before)
     report(1, 1)
-    table = _table(space, (fitted or settings).per_axis(), best, reach, determined)
+    table = _table(space, (fitted or base).per_axis(), best, reach, determined)
     warnings = (*notes, *_warnings(space, table, best, after, converged))
     history = tuple(search.history)
     return Tuning(fitted or given, table, before, after, bool(fitted), converged, history, warnings)
+
+
+def _space(
+    settings: Settings,
+    names: Sequence[str] | None,
+    recordings: Sequence[Recording],
+    logs: Sequence[PreparedLog],
+    outages: Sequence[Outage],
+) -> tuple[Space, Settings]:
+    """The coordinates of the search, and the settings into which its result is written."""
+    referenced = all(recording.reference is not None for recording in recordings)
+    measured = with_receiver(settings, recordings, outages)
+    base, origin = measured or settings, measured or settings.replace(gnss={"correlated": False})
+    if names is None:
+        stated = any(recording.gnss.position_sigma is not None for recording in recordings)
+        names = receiver_parameters(default_parameters(origin, logs), referenced, stated)
+        if measured and "gnss.position_sigma.down" in names:
+            # The fitted sigma is then the white error itself.
+            base = origin = measured.replace(gnss={"position_white_fraction": 1.0})
+    space = Space(origin, [names] if isinstance(names, str) else names, referenced)
+    require_effective(space.parameters, settings, logs)
+    return space, base
 
 
 def _interval(space: Space, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +179,7 @@ def _select(space: Space, best: np.ndarray, found: Derivatives) -> tuple[np.ndar
 
 
 def _at_limit(space: Space, x: np.ndarray) -> np.ndarray:
-    return np.abs(x) > 0.99 * space.limits[1]
+    return ~space.is_factor & (np.abs(x) > 0.99 * space.limits[1])
 
 
 def _adopt(
@@ -195,7 +216,8 @@ def _table(
     places = np.clip([best, best - below, best + above], -100, 100).T
     table = {}
     for p, at, known in zip(space.parameters, places, determined.tolist(), strict=True):
-        optimum, lower, upper = p.moved(p.value(space.origin), at).tolist()
+        optimum, *ends = p.moved(p.value(space.origin), at).tolist()
+        lower, upper = sorted(ends)
         table[p.name] = Fitted(p.value(space.given), p.value(adopted), optimum, lower, upper, known)
     return table
 
@@ -234,7 +256,7 @@ def _warnings(
             f"This motion does not determine {', '.join(arms)}. Measure it: an error there goes "
             "straight into the position, and its bounds do not show it."
         )
-    if beyond := np.array(list(table))[_at_limit(space, best) & ~space.is_factor].tolist():
+    if beyond := np.array(list(table))[_at_limit(space, best)].tolist():
         found.append(
             f"The best fit of {', '.join(beyond)} is too far from its start to be physical, so it "
             "is unchanged. Check the log's time base, axes and units."

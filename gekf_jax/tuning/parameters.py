@@ -10,13 +10,17 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import numeric_settings
 from gekf_jax.navigation import Settings
+from gekf_jax.navigation.chunks import one_form
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.sensors.sensor import Source, label_of
+from gekf_jax.tuning.receiver import with_slow_errors_of
 from gekf_jax.units import parse_unit
 
 # The 1σ of the prior on every coordinate: a factor of 30, 1.7 m, 0.34 s or 19°.
@@ -51,21 +55,32 @@ class Parameter(NamedTuple):
         return float(values[0] if len(set(values)) == 1 else np.sqrt(np.mean(values**2)))
 
     @property
+    def power(self) -> float:
+        """A factor's coordinate is the logarithm of a noise. The setting goes as this power of it.
+
+        The noise that drives a Gauss-Markov process falls with the root of its correlation time,
+        and a smoothing receiver's lag error grows with the square of its time.
+        """
+        return 0.5 if self.key == "smoothing_time" else -2.0 if self.key.endswith("_time") else 1.0
+
+    @property
     def limit(self) -> float:
         """The largest size of its coordinate that is physically plausible."""
         if self.unit is None:
-            return math.log(_FACTOR_LIMIT)
+            return math.log(_FACTOR_LIMIT) / abs(self.power)
         limits = (size for kind, size in _OFFSET_LIMITS.items() if self.key.endswith(kind))
         return next(limits, math.inf) / self.unit
 
     def moved(self, value: Any, coordinate: Any) -> Any:
-        return value * np.exp(coordinate) if self.unit is None else value + coordinate * self.unit
+        if self.unit is None:
+            return value * np.exp(self.power * coordinate)
+        return value + coordinate * self.unit
 
 
 class Space:
-    """The map from coordinates to settings."""
+    """The map from coordinates to settings. `limits` holds the least and the most of each."""
 
-    def __init__(self, settings: Settings, names: Sequence[str]) -> None:
+    def __init__(self, settings: Settings, names: Sequence[str], referenced: bool = False) -> None:
         origin = settings.per_axis()
         self.parameters = [found for name in names for found in _parse(name, origin)]
         if not self.parameters:
@@ -80,6 +95,11 @@ class Space:
         self.given, self.origin = origin, self._without_zeros(origin)
         self.is_factor = np.array([parameter.unit is None for parameter in self.parameters])
         self.limits = np.outer([-1, 1], [parameter.limit for parameter in self.parameters])
+        for index, p in enumerate(self.parameters):
+            # With no reference a slow error may grow, or last longer, but not the reverse.
+            if p.table == "gnss" and "_slow_" in p.key and not referenced:
+                self.limits[int(p.power < 0), index] = 0.0
+        self._of_gnss = {p.key for p in self.parameters if p.table == "gnss"}
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -90,7 +110,7 @@ class Space:
             table = tables.setdefault(parameter.table, {})
             leaf = table.setdefault(parameter.key, parameter.leaf(self.origin).copy()).reshape(-1)
             leaf[list(parameter.axes)] = parameter.moved(leaf[list(parameter.axes)], coordinate)
-        return self.origin.replace(**tables)
+        return with_slow_errors_of(self.origin, self.origin.replace(**tables), self._of_gnss)
 
     def applied(self, x: np.ndarray, given: Settings) -> Settings:
         """`given` with the values where `x` is not zero. One value still serves equal axes."""
@@ -102,7 +122,7 @@ class Space:
             )
             single = p.leaf(given).ndim == 0 and np.ptp(leaf) == 0
             result = result.replace(**{p.table: {p.key: leaf.flat[0] if single else leaf}})
-        return result
+        return with_slow_errors_of(given, result, self._of_gnss)
 
     def pull(self, x: np.ndarray) -> np.ndarray:
         """The prior's gradient."""
@@ -117,11 +137,18 @@ class Space:
             for p, change in zip(self.parameters, np.abs(x - other), strict=True)
         )
 
-    def gradient(self, settings: Settings, by_leaf: Settings) -> np.ndarray:
-        """By coordinate, from the gradient with respect to each leaf of `settings`."""
-        by_axis = (p.leaf(by_leaf) * (p.unit or p.leaf(settings)) for p in self.parameters)
-        pairs = zip(by_axis, self.parameters, strict=True)
-        return np.array([np.atleast_1d(slope)[list(p.axes)].sum() for slope, p in pairs])
+    def gradient(self, x: np.ndarray, by_leaf: Settings) -> np.ndarray:
+        """By coordinate, from the gradient with respect to `one_form` of the settings at `x`."""
+
+        def flat(settings: Settings) -> np.ndarray:
+            return np.hstack(
+                [*map(np.ravel, jax.tree.leaves(eqx.filter(settings, eqx.is_inexact_array)))]
+            )
+
+        here, *nudged = (
+            flat(one_form(self.settings(x + e))) for e in [0.0, *1e-7 * np.eye(len(x))]
+        )
+        return (np.array(nudged) - here) @ flat(by_leaf) / 1e-7
 
     def defaults(self) -> np.ndarray:
         """The coordinates at which each positive quantity has the library's default."""
@@ -129,8 +156,8 @@ class Space:
         return np.array(
             [
                 0.0
-                if p.unit or not p.value(usual)
-                else math.log(p.value(usual) / p.value(self.origin))
+                if p.unit or p.leaf(usual).dtype == object or not p.value(usual)
+                else math.log(p.value(usual) / p.value(self.origin)) / p.power
                 for p in self.parameters
             ]
         )
@@ -215,6 +242,8 @@ def _parse(name: str, settings: Settings) -> list[Parameter]:
     if (base := f"{table}.{key}") not in known:
         nearest = difflib.get_close_matches(name, known, 1, cutoff=0.0)[0]
         raise InputError(f"{name!r} is no setting that can be fitted. Did you mean {nearest!r}?")
+    if getattr(getattr(settings, table), key) is None:
+        raise InputError(f"{base} has no value to start from: give it one.")
     is_offset, written = known[base].sign == "any", parse_unit(known[base].unit)
     unit = _OFFSET_STEPS.get(written.dimension, written.factor) if is_offset else None
     if np.ndim(getattr(getattr(settings, table), key)) == 0:

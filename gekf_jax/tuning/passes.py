@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from gekf_jax.filtering.run import Result, begin
 from gekf_jax.filtering.state import Belief
 from gekf_jax.navigation import Settings, align, prepare
 from gekf_jax.navigation.alignment import Stretch
-from gekf_jax.navigation.chunks import CHUNK, one_form, spans
+from gekf_jax.navigation.chunks import CHUNK, one_model, spans
 from gekf_jax.navigation.layout import PreparedLog, nearest, thin
 from gekf_jax.navigation.model import Alignment, assemble, forward
 from gekf_jax.navigation.outages import Outage
@@ -38,6 +39,9 @@ from gekf_jax.tuning.objectives import (
 _PARTS, _HELD_OUT_EVERY = 20, 5
 _FEWEST_FIXES = 20
 _MOST_THREADS = 4
+# This many runs go through the filter side by side, in little more time than one. That takes
+# four times as long to compile, so it is used only for logs of at least `_LONG` samples.
+_LANES, _LONG = 4, 20_000
 # Rejecting a sound reading changes the next few seconds at a stroke, which makes a loss too rough
 # to search. So a search widens the gate this much, to stop gross outliers only.
 SEARCH_GATE = 6.0
@@ -72,6 +76,10 @@ class Model(NamedTuple):
     filter: str | ErrorDefinition
     frame: str
 
+    def using(self, settings: Settings) -> "Model":
+        settings, start = one_model(settings, self.start)
+        return self._replace(settings=settings, start=start)
+
 
 class Recorded(NamedTuple):
     """What a pass saw at its `Rows`, by name, and whether the filter failed."""
@@ -90,10 +98,15 @@ class Pass:
     model: Model
     objective: AnyObjective
     rows: dict[str, Rows]
+    lanes: bool
 
     def record(self, candidates: Sequence[Settings]) -> list[Recorded]:
         """Run the filter with each of these settings."""
-        models = [self.model._replace(settings=one_form(settings)) for settings in candidates]
+        models = [self.model.using(settings) for settings in candidates]
+        if self.lanes:
+            models += models[-1:] * (-len(models) % _LANES)
+            models = [_stacked(models[at : at + _LANES]) for at in range(0, len(models), _LANES)]
+        start, step = (_begin_lanes, _advance_lanes) if self.lanes else (begin_run, advance)
         runs: list[Any] = [None] * len(models)
         parts: list[list[dict]] = [[] for _ in models]
         # A compiled run releases the interpreter, so threads put the other cores to use.
@@ -106,22 +119,30 @@ class Pass:
                 }
 
                 def take(index: int, steps: Steps = steps, wanted: dict = wanted) -> None:
-                    last = runs[index] or begin_run(models[index], steps)
-                    runs[index], saved = advance(models[index], steps, last)
-                    parts[index].append(pick(jax.tree.map(np.asarray, saved), wanted))
+                    last = runs[index] or start(models[index], steps)
+                    runs[index], saved = step(models[index], steps, last)
+                    saved = jax.tree.map(np.asarray, {name: saved[name] for name in wanted})
+                    saved = jax.tree.map(
+                        lambda x: x.swapaxes(0, 1) if self.lanes else x[:, None], saved
+                    )
+                    parts[index].append(pick(saved, wanted))
 
-                list(pool.map(take, range(len(models))))
+                # The first goes alone, so that only one thread traces and compiles.
+                if alone := at == self.first:
+                    take(0)
+                list(pool.map(take, range(alone, len(models))))
         return [
-            Recorded(jax.tree.map(lambda *rows: np.concatenate(rows), *part), bool(run.status))
+            Recorded(_take(rows, np.s_[:, lane]), bool(status))
             for run, part in zip(runs, parts, strict=True)
-        ]
+            for rows in [jax.tree.map(lambda *rows: np.concatenate(rows), *part)]
+            for lane, status in enumerate(np.atleast_1d(run.status))
+        ][: len(candidates)]
 
     def steps(self, at: int, end: int, size: int) -> Steps:
         return self.log.steps(at, end, size=size, fresh=at == self.first)
 
 
-@kept_jit
-def begin_run(model: Model, steps: Steps) -> Result:
+def _first_result(model: Model, steps: Steps) -> Result:
     _, belief, schedule = assemble(model.settings, steps, model.start, model.filter, model.frame)
     # Without weak types, which would compile the filter twice.
     return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), begin(belief, schedule.aids))
@@ -144,7 +165,24 @@ def filter_steps(model: Model, steps: Steps, last: Result) -> tuple[Result, dict
     return dataclasses.replace(run, saved=None), run.saved
 
 
-advance = kept_jit(filter_steps)
+begin_run, advance = kept_jit(_first_result), kept_jit(filter_steps)
+
+
+@kept_jit
+def _begin_lanes(models: Model, steps: Steps) -> Result:
+    return eqx.filter_vmap(lambda model: _first_result(model, steps))(models)
+
+
+@kept_jit
+def _advance_lanes(models: Model, steps: Steps, last: Result) -> tuple[Result, dict[str, Any]]:
+    return eqx.filter_vmap(lambda model, last: filter_steps(model, steps, last))(models, last)
+
+
+def _stacked(models: Sequence[Model]) -> Model:
+    def stack(*leaves: Any) -> Any:
+        return jax.device_put(np.stack(leaves)) if eqx.is_array(leaves[0]) else leaves[0]
+
+    return jax.tree.map(stack, *models)
 
 
 def pick(saved: dict[str, Any], steps: dict[str, Any]) -> dict[str, Any]:
@@ -202,8 +240,7 @@ class Logs:
             _require_fixes(log, segments)
             model = Model(settings, segments[0].start, jnp.array(gate_width, float), *self.method)
             times = [
-                (*log.time[[s.first, s.stop - 1]], model._replace(start=one_form(s.start)))
-                for s in segments
+                (*log.time[[s.first, s.stop - 1]], model._replace(start=s.start)) for s in segments
             ]
             log = log if rate is None else thin(log, rate, settings)
             for group, objective in zip(groups, objectives, strict=True):
@@ -241,10 +278,11 @@ class Logs:
                 marks = ends[kept], objective.weight
             rows[name] = rows_at(steps[name], readings[name].time, *marks)
         log = dataclasses.replace(log, readings=readings, reading_steps=steps)
+        lanes = sum(len(one.imu.time) for one in self.recordings) >= _LONG
         for since, until, model in segments:
             first, last = np.searchsorted(log.time, [since - 1e-9, until + 1e-9]).tolist()
             if (mine := rows_between(rows, first, last)) and mine.keys() >= needed:
-                yield Pass(log, first, last, model, objective, mine)
+                yield Pass(log, first, last, model, objective, mine, lanes)
 
 
 def _require_fixes(log: PreparedLog, segments: list[Stretch]) -> None:

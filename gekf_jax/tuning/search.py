@@ -22,6 +22,8 @@ MOST_STEPS = 20
 _CLOSE = 0.5
 # The furthest that one step moves any coordinate.
 _REACH = 1.5
+# Each step is tried at these multiples of its length.
+_LENGTHS = (1.0, 0.5, 1.6)
 _MEMORY = 3
 _MOST_LAYOUTS = 5
 _ADAM_ROUNDS, _ADAM_STEPS, _LEARNING_RATE = 2, 20, 0.2
@@ -75,9 +77,8 @@ class Search:
             x, state = self.point.x, optimizer.init(self.point.x)
             windows = windows_of(self.loss.passes, space.settings(x))
             for index in np.resize(random.permutation(len(windows)), _ADAM_STEPS * bool(windows)):
-                settings = space.settings(x)
-                _, by_leaf = window_gradient(one_form(settings), windows[index])
-                gradient = len(windows) * space.gradient(settings, by_leaf) + space.pull(x)
+                _, by_leaf = window_gradient(one_form(space.settings(x)), windows[index])
+                gradient = len(windows) * space.gradient(x, by_leaf) + space.pull(x)
                 self._gradients += 1 / len(windows)
                 if np.isfinite(gradient).all():
                     change, state = optimizer.update(gradient, state)
@@ -101,13 +102,14 @@ class Search:
             hessian = _bfgs(found.hessian, earlier)
             step = self._step(found.gradient, hessian, free, _REACH)
             errors = np.max(np.abs(step[free]) / found.sigma(free)[free])
-            for _ in range(4):
+            for _ in range(3):
                 step = self._step(found.gradient, hessian, free, reach)
-                if moved := self._move(self._best(x + step)):
+                trials = (np.clip(x + length * step, *self._space.limits) for length in _LENGTHS)
+                if moved := self._move(self._best(*trials)):
                     reach = min(2 * reach, _REACH)
                 if moved or errors < _CLOSE:
                     break
-                reach = np.abs(step).max() / 3
+                reach = np.abs(step).max() / 5
             if errors < _CLOSE or not moved:
                 # The gate makes the loss rough on a small scale, which can end a search early.
                 return found, bool(errors < 1.96)

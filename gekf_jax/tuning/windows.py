@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.filtering.run import Result
 from gekf_jax.navigation import Settings
-from gekf_jax.navigation.chunks import CHUNK, one_form, spans
+from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.steps import Steps
 from gekf_jax.tuning.passes import (
     Model,
@@ -47,7 +47,7 @@ def windows_of(passes: Sequence[Pass], settings: Settings, chunks: int = 4) -> l
     """
     found, size = [], chunks * CHUNK
     for one in passes:
-        model = one.model._replace(settings=one_form(settings))
+        model = one.model.using(settings)
         run = begin_run(model, one.steps(*spans(one.first, one.stop)[0], CHUNK))
         for at, end in spans(one.first, one.stop):
             if (at - one.first) % size == 0 and not run.status:
@@ -56,7 +56,7 @@ def windows_of(passes: Sequence[Pass], settings: Settings, chunks: int = 4) -> l
                 if rows.keys() == one.rows.keys():
                     rows = {name: own._replace(step=own.step - at) for name, own in rows.items()}
                     steps = one.steps(at, stop, size)
-                    found.append(Window(steps, model, run, rows, one.objective))
+                    found.append(Window(steps, one.model, run, rows, one.objective))
             run, _ = advance(model, one.steps(at, end, CHUNK), run)
     return found
 

@@ -136,7 +136,8 @@ def test_an_own_objective_that_is_not_finite_in_places(log, right):
         return jnp.where(miss > 0.1, jnp.nan, rows.weight.sum() * jnp.cosh(miss))
 
     fit = tune(log, right, parameters=[FACTOR], objective=wanted_variance)
-    found = right.replace(gnss={"position_sigma_factor": fit.parameters[FACTOR].optimum})
+    factor = fit.parameters[FACTOR].optimum
+    found = right.replace(gnss={"position_sigma_factor": factor, "correlated": False})
     sigma = navigate(log, found).aids["gnss_position"].sigma[:500, 2]
     assert np.median(sigma) == pytest.approx(0.2, rel=0.02)
 
@@ -199,6 +200,8 @@ def test_the_command_writes_a_configuration_that_reads_back(log, tmp_path, capsy
     assert "not determined" in capsys.readouterr().out
     gnss = load_config(tmp_path / "out" / "config.toml").settings().gnss
     np.testing.assert_allclose(gnss.position_sigma, 0.05, rtol=0.2)
+    # The fixes state no accuracy, and with no reference the assumed one must not shrink.
+    np.testing.assert_allclose(gnss.position_slow_fraction * gnss.position_sigma, [2, 2, 4], 0.01)
     assert gnss.position_delay == pytest.approx(0.11, abs=0.01)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     before, after = summary["before"], summary["after"]

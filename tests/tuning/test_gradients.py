@@ -55,7 +55,7 @@ def test_reverse_mode_matches_differences(loss, differences):
     (window,) = windows_of(loss.passes, settings)
     value, by_leaf = window_gradient(one_form(settings), window)
     assert value == pytest.approx(point.value)
-    np.testing.assert_allclose(loss.space.gradient(settings, by_leaf), differences, 1e-5, 3e-5)
+    np.testing.assert_allclose(loss.space.gradient(point.x, by_leaf), differences, 1e-5, 3e-5)
 
 
 def test_nudged_runs_give_the_gradient_to_a_fraction_of_its_own_scatter(loss, differences):

@@ -1,9 +1,11 @@
+import equinox as eqx
 import numpy as np
 import pytest
 import scipy.stats
 
 from gekf_jax.checks import InputError
 from gekf_jax.navigation import Settings
+from gekf_jax.navigation.chunks import one_form
 from gekf_jax.tuning import InnovationLikelihood, OutageLikelihood
 from gekf_jax.tuning.objectives import Residuals, Trace
 from gekf_jax.tuning.parameters import Space
@@ -31,3 +33,22 @@ def test_tied_axes_keep_their_ratios_and_a_zero_can_move():
     np.testing.assert_allclose(moved.imu.gyro_noise, [2, 4, 6])
     np.testing.assert_allclose(moved.gnss.lever_arm, [0, -1, 0])
     assert (moved.imu.accel_bias_walk > 0).tolist() == [False, False, True]
+
+
+def test_a_gradient_by_leaf_becomes_one_by_coordinate():
+    space = Space(Settings(), ["imu.gyro_noise", "gnss.lever_arm.y"])
+    x = np.array([0.3, 0.4])
+    settings = one_form(space.settings(x))
+    by_leaf = eqx.filter_grad(lambda s: s.imu.gyro_noise.sum() + s.gnss.lever_arm[1] ** 2)(settings)
+    expected = [3 * Settings().imu.gyro_noise * np.exp(0.3), 2 * 0.2 * 0.5]
+    np.testing.assert_allclose(space.gradient(x, by_leaf), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("referenced", [False, True])
+def test_only_a_reference_may_shrink_or_shorten_a_slow_error(referenced):
+    parts = {"position_slow_fraction": 0.9, "position_slow_time": 100}
+    space = Space(Settings().replace(gnss=parts), [f"gnss.{key}" for key in parts], referenced)
+    ends = [space.settings(x).gnss for x in space.limits]
+    for key, start in parts.items():
+        least, most = sorted(getattr(gnss, key)[0] for gnss in ends)
+        assert (least, most) == pytest.approx((start / 1000 if referenced else start, start * 1000))
