@@ -90,7 +90,9 @@ def _entry(path, value, built):
     parts = [f"## {name}"]
     if built and dataclasses.is_dataclass(value) and not inspect.isabstract(value):
         parts.append(f"```python\n{name}({_arguments(value)})\n```")
-    members = f"[{', '.join(API['public_members'](path, value))}]"
+    # A method with no docstring overrides one that its base class describes.
+    described = [key for key in API["public_members"](path, value) if vars(value)[key].__doc__]
+    members = f"[{', '.join(described)}]"
     parts.append(_directive(source, members=members, heading_level=3, show_root_toc_entry="false"))
     if hasattr(value, "model_fields"):
         parts.append("Its fields are the keys in [the configuration](../configuration.md).")

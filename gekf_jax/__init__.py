@@ -1,4 +1,4 @@
-"""Differentiable inertial navigation in JAX. docs/api.md lists what is public."""
+"""Differentiable inertial navigation in JAX: the names that most programs need."""
 
 import gc
 import importlib
