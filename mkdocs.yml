@@ -19,7 +19,9 @@ nav:
       - sensors.md
       - live.md
       - logs.md
+      - sensors.md
       - satellites.md
+      - live.md
       - reports.md
       - tuning.md
       - allan.md

@@ -62,10 +62,18 @@ def read_log(
 ) -> Recording:
     """Read one log that holds both the IMU's samples and the fixes.
 
-    It may be a PX4, ArduPilot or u-blox log, a ROS bag, a folder or zip of tables, or one table.
-    A native log's magnetometer, barometer and wheel speed come with it. If `config` names a table
-    of satellites, the log need hold no fixes. The other arguments, the
-    result and the errors are those of `read_recording`.
+    A native log's magnetometer, barometer and wheel speed come with it.
+
+    Args:
+        path: a PX4, ArduPilot or u-blox log, a ROS bag, a folder or zip of tables, or one table.
+        config: how to read the log, and any further files.
+        reference: the file of a trajectory to compare with.
+
+    Returns:
+        The logs on the IMU's clock, and warnings of what was wrong with them.
+
+    Raises:
+        InputError: if the log is unreadable, or lacks IMU samples or fixes.
     """
     return load(path, None, config, reference).recording
 

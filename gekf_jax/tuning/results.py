@@ -34,7 +34,15 @@ class Fitted(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """One aid's readings: seconds from the first IMU sample, NIS, and what became of each."""
+    """One aid's readings, and what became of each. Every array has shape (readings,).
+
+    Attributes:
+        time: seconds from the first IMU sample.
+        nis: the normalised innovation squared.
+        dof: how many components were present.
+        used: whether the gate let the reading in.
+        held_out: whether the fit left it unscored.
+    """
 
     time: np.ndarray
     nis: np.ndarray
@@ -43,7 +51,7 @@ class Innovations(NamedTuple):
     held_out: np.ndarray
 
     def nis_per_dof(self, held_out: bool) -> float:
-        """Over the readings that the gate let in, of the held-out part or of the rest."""
+        """Over the used readings of the `held_out` part, or else of the fitted part."""
         rows = self.used & (self.held_out == held_out)
         return float(self.nis[rows].sum() / self.dof[rows].sum()) if rows.any() else math.nan
 
@@ -90,7 +98,14 @@ class Assessment:
 
 
 class Iteration(NamedTuple):
-    """The loss, prior included, after so many runs of the filter, gradients and seconds."""
+    """One point on a fit's way to the optimum.
+
+    Attributes:
+        loss: the objective, with the prior.
+        runs: how many runs of the filter it had taken so far.
+        gradients: how many gradients.
+        seconds: how long.
+    """
 
     loss: float
     runs: float
@@ -110,6 +125,7 @@ class Tuning(Tabular):
         improved: whether the fit lowered the loss, and did no worse on any held-out test.
         converged: whether it ended at an optimum.
         history: the loss as it fell. It rises where parameters go back to their start.
+        warnings: what makes the result doubtful.
     """
 
     settings: Settings = dataclasses.field(repr=False)

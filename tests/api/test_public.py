@@ -216,8 +216,19 @@ def undocumented():
                 yield name, part, missing
 
 
-def test_every_public_name_has_a_docstring():
-    assert [name for name, _, missing in undocumented() if missing == ["a docstring"]] == []
+def test_every_public_function_class_and_method_documents_each_argument():
+    assert {name: missing for name, _, missing in undocumented()} == {}
+
+
+def test_an_argument_that_is_only_alluded_to_counts_as_undocumented():
+    def example(rate, time, sigma):
+        """Sample at this rate until `time`.
+
+        Args:
+            sigma: m.
+        """
+
+    assert unexplained(example) == ["rate"]
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():
