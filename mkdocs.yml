@@ -19,9 +19,7 @@ nav:
       - sensors.md
       - live.md
       - logs.md
-      - sensors.md
       - satellites.md
-      - live.md
       - reports.md
       - tuning.md
       - allan.md
