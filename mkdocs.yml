@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorial-study.md
+      - tutorial-fit.md
       - tutorial-audit.md
   - Guides:
       - conventions.md
