@@ -50,6 +50,7 @@ class ImuLog(eqx.Module):
         time: the time stamps (s), shape (n,).
         gyro: the angular rate at each stamp (rad/s), shape (n, 3).
         accel: the specific force at each stamp (m/s²), shape (n, 3).
+        clipped: 1 where the sensor says that it saturated, gyro first, shape (n, 6); or None.
 
     Raises:
         InputError: if an array has the wrong shape or does not hold numbers.
@@ -58,9 +59,12 @@ class ImuLog(eqx.Module):
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
     gyro: Float[Any, "n 3"] = eqx.field(converter=as_floats)
     accel: Float[Any, "n 3"] = eqx.field(converter=as_floats)
+    clipped: Float[Any, "n 6"] | None = eqx.field(
+        default=None, converter=optional_floats, kw_only=True
+    )
 
     def __check_init__(self) -> None:
-        _require_rows(self, gyro=(3,), accel=(3,))
+        _require_rows(self, gyro=(3,), accel=(3,), clipped=(6,))
 
 
 class GnssLog(eqx.Module):

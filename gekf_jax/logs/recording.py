@@ -110,7 +110,7 @@ def load(
         fixes, warnings = dataclasses.replace(fixes, time=fixes.time + late), warnings + found
     if rows:
         fixes, repeats = drop_repeats(records.gnss_from(rows, config.gnss))
-        warnings += rows.warnings + [f"{names[1]}: {warning}" for warning in repeats]
+        warnings += rows.warnings + repeats
     fixes, clock, found = _on_imu_clock(samples, fixes, config, names, least_offset)
     warnings += found
     if table:  # one receiver stamps both

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.geometry import earth
-from gekf_jax.navigation.bank import HYPOTHESES, UNKNOWN_HEADING, Bank
-from gekf_jax.navigation.chunks import CHUNK, spans
+from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
+from gekf_jax.navigation.chunks import CHUNK, Run, spans
 from gekf_jax.navigation.guess import guess_mounting, guess_start
 from gekf_jax.navigation.layout import PreparedLog, thin
 from gekf_jax.navigation.model import Alignment
@@ -21,7 +21,8 @@ _FOUND, _CONFIRMATION = math.radians(8), 5.0
 _SEARCH_RATE = 25.0
 # A bank that has moved this long (s) and learnt nothing has drifted, and gives way to a new one.
 _PATIENCE, _OVERLAP = 60.0, 15.0
-_LEARNING = math.radians(45)
+# A bank that was once this sure has seen a manoeuvre, and not chance.
+_ROUGH = math.radians(30)
 # This much rest (s) before the first motion is enough for a search to learn the gyro's bias.
 _REST = 20.0
 # A car shows its forward axis over this distance (m).
@@ -104,7 +105,7 @@ class _Aligner:
                 begin, segment = closer.first, closer
             if opening is None and retry is None:
                 return [segment]
-            opening = opening or Stretch(first, stop, segment.start)
+            opening = opening or Stretch(first, stop, segment.start, None, segment.search)
             if segment.found is not None:
                 return [dataclasses.replace(opening, stop=begin), segment]
             if retry is None:
@@ -116,7 +117,7 @@ class _Aligner:
         if segment.found is None:
             return None
         time, sigma = segment.search.T
-        hidden = time[(sigma > _LEARNING) & (time < segment.found)]
+        hidden = time[(sigma > LEARNING) & (time < segment.found)]
         if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
             return None
         first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
@@ -141,7 +142,11 @@ class _Aligner:
             )
             if not needs_mounting:
                 return Stretch(first, stop, start, found), None
-        bank = Bank(self.settings, start, attitudes, self.filter, self.frame)
+        by_position = not any(
+            name == "gnss_velocity" or sensor.gives_heading or sensor.replaces
+            for name, sensor in log.aids.items()
+        )
+        bank = Bank(self.settings, start, attitudes, self.filter, self.frame, by_position)
         begin, end = self._skip_rest(first, stop), log.time[stop - 1]
         begin, last = np.searchsorted(self.coarse.time, [begin - 1e-9, end - 1e-9]).tolist()
         retry, mounting, distance = None, Rotation.identity(), 0.0
@@ -160,7 +165,7 @@ class _Aligner:
                     and distance >= _DISTANCE * needs_mounting
                 ):
                     break
-            elif bank.seconds_moving[-1] > patience and sigma[-1] > _LEARNING and until <= last:
+            elif _is_lost(bank, patience) and until <= last:
                 retry = bank.time[-1] - _OVERLAP
                 break
         if given is None:
@@ -168,8 +173,19 @@ class _Aligner:
         if distance > _DISTANCE / 3:
             start = _mounted(start, mounting)
         if found is None and bank.seconds_moving[-1] > _PATIENCE:
-            # What little such a bank has gathered is as likely to be chance.
-            return Stretch(first, stop, start), retry
+            if sigma.min() > _ROUGH:  # what little it has gathered is as likely to be chance
+                return Stretch(first, stop, start), retry
+            # A filter from this start is no hypothesis of the bank, and may stray from the best.
+            run = Run(self.settings, start, self.filter, self.frame)
+            attitude = [
+                run.advance(self.coarse.steps(a, b, size=CHUNK, fresh=a == begin), 0, 0).values[
+                    "attitude"
+                ]
+                for a, b in spans(begin, until)
+            ]
+            sigma = np.fmin(np.hypot(sigma, bank.angle_to(np.vstack(attitude))), UNKNOWN_HEADING)
+            if retry is not None:
+                sigma[-1] = UNKNOWN_HEADING
         return Stretch(first, stop, start, found, np.column_stack([bank.time, sigma])), retry
 
     def _skip_rest(self, first: int, stop: int) -> float:
@@ -187,6 +203,12 @@ def _found(time: np.ndarray, sigma: np.ndarray) -> float | None:
     since = np.flatnonzero(np.append(True, sigma > 2 * _FOUND))[-1]
     small = np.flatnonzero(sigma[since:] < _FOUND)
     return float(time[since + small[0]]) if len(small) else None
+
+
+def _is_lost(bank: Bank, patience: float) -> bool:
+    """Whether the vehicle has moved for so long (s) since the bank had even a rough heading."""
+    spread, moving = bank.spread(), bank.seconds_moving
+    return spread[-1] > LEARNING and moving[-1] - moving[spread < _ROUGH].max(initial=0) > patience
 
 
 def _confirmed(bank: Bank, found: float) -> float:

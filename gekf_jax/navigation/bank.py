@@ -21,6 +21,10 @@ _LOOKS = slice(7, None, 8)
 # By chance, the IMU's noise fits the fixes' noise better at some headings than at others. That
 # false evidence grows as the root of time, and is about 1 after this long (s).
 _CHANCE_TIME = 10.0
+# Poor positions alone show the heading so slowly that each filter is linearised about large errors
+# all the while. Their sigmas then come out too small by up to this factor.
+_SLOW_FACTOR = 2.0
+LEARNING = math.radians(45)
 
 
 class Hypothesis(NamedTuple):
@@ -46,7 +50,10 @@ class Hypothesis(NamedTuple):
 
 
 class Bank:
-    """The hypotheses, with their history. `time` holds the times of the looks."""
+    """The hypotheses, with their history. `time` holds the times of the looks.
+
+    `by_position` says that no velocity or compass helps them.
+    """
 
     def __init__(
         self,
@@ -55,7 +62,9 @@ class Bank:
         attitudes: Rotation,
         filter: str | ErrorDefinition,
         frame: str,
+        by_position: bool = False,
     ) -> None:
+        self._by_position = by_position
         # Half the spacing of the guesses, so that neighbours overlap.
         sigma = np.radians([5.0, 5.0, 180 / HYPOTHESES])
         settings = settings.replace(start={"attitude_sigma": sigma})
@@ -91,12 +100,26 @@ class Bank:
         odds = np.exp((total - total[leader]) / (level * chance))
         return odds / odds.sum(axis=0)
 
-    def heading_sigma(self) -> np.ndarray:
+    def spread(self) -> np.ndarray:
         """The RMS error of the best hypothesis's heading at each look, by the evidence up to it."""
         cosine = np.abs(np.sum(self.tracks.attitude * self.tracks.attitude[self.best], axis=-1))
         square = (2 * np.arccos(np.minimum(cosine, 1.0))) ** 2 + self.tracks.heading_sigma**2
         mean_square = np.where(self._weights > 0, self._weights * square, 0.0).sum(axis=0)
         return np.fmin(np.sqrt(mean_square), UNKNOWN_HEADING)
+
+    def heading_sigma(self) -> np.ndarray:
+        """`spread`, widened where the filters' own sigmas cannot be taken at their word."""
+        sigma = self.spread()
+        if self._by_position:
+            slow = np.cumsum(np.diff(self.seconds_moving, prepend=0.0) * (sigma < 2 * LEARNING))
+            level = np.fmax(self.tracks.nis_level[self.best], 1.0)
+            sigma *= np.minimum(np.sqrt(1 + slow / _CHANCE_TIME), _SLOW_FACTOR) * np.sqrt(level)
+        return np.fmin(sigma, UNKNOWN_HEADING)
+
+    def angle_to(self, attitude: np.ndarray) -> np.ndarray:
+        """From the best hypothesis at each look to a filter's attitude after each step, rad."""
+        cosine = np.abs(np.sum(attitude[_LOOKS] * self.tracks.attitude[self.best], axis=-1))
+        return 2 * np.arccos(np.fmin(np.nan_to_num(cosine), 1.0))
 
     def best_track(self) -> Hypothesis:
         return Hypothesis(*(rows[self.best] for rows in self.tracks))

@@ -44,6 +44,7 @@ def diagnose(
 ) -> Iterator[str]:
     """Times in the messages count from the first IMU sample."""
     yield from _about_units(log, solution)
+    yield from log.warnings
     for step, status in failures.items():
         yield TimedWarning(
             f"The filter failed {log.time[step]:.1f} s into the log, and the rows from there are "
@@ -114,10 +115,11 @@ def _about_start(
         )
         stamps = log.epoch + log.time[[segment.first, segment.stop - 1]]
         if segment.found is None:
+            well = " well" * bool((segment.search[:, 1] < np.radians(45)).any())
             yield TimedWarning(
-                f"{span} the motion does not give the heading, as its sigma shows. That takes "
-                "horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a heading "
-                "log.",
+                f"{span} the motion does not give the heading{well}, as its sigma shows. "
+                "That takes horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a "
+                "heading log.",
                 *stamps,
             )
         if settings.vehicle.kind == "car" and not segment.start.mounted:

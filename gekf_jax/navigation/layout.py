@@ -20,6 +20,8 @@ from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import find_standstill, is_still
 from gekf_jax.navigation.steps import Steps, positioning
 from gekf_jax.records import Readings, Recording, SensorLog
+from gekf_jax.screening.clipping import Clipping, find_clipping
+from gekf_jax.screening.repeats import drop_repeats
 from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.sensor import Blocks, Sensor, Source
 
@@ -41,6 +43,8 @@ class PreparedLog:
         reading_steps: by aid, the step of each reading.
         aids: by aid, its sensor under the settings that the log was laid out for.
         sensors: the models that came with the log.
+        clipping: where the IMU saturated, if it did.
+        warnings: of samples that clipped, and of fixes that were left out.
     """
 
     epoch: float
@@ -54,6 +58,8 @@ class PreparedLog:
     gap_densities: np.ndarray
     aids: dict[str, Sensor]
     sensors: dict[str, Measurement]
+    clipping: Clipping | None = None
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
@@ -100,6 +106,8 @@ class PreparedLog:
         slot = np.searchsorted(edges, middle)
         added_noise = np.zeros((size, 6))
         added_noise[slot % 2 == 1] = self.gap_densities[slot[slot % 2 == 1] // 2]
+        if self.clipping is not None:
+            added_noise = np.hypot(added_noise, self.clipping.at(self.epoch + middle))
         readings = {name: self._spread(name, first, stop, size) for name in self.readings}
         still = 1.0 * self.is_still(middle)
         return Steps(time[1:], dt, imu[:-1], imu[1:], added_noise, still, readings, self.sensors)
@@ -138,7 +146,7 @@ def prepare(
     imu, gnss = recording.imu, recording.gnss
     epoch = float(imu.time[0])
     kept = ~withheld(gnss, outages).any(axis=0)
-    gnss = jax.tree.map(lambda column: column[kept], gnss)
+    gnss, repeats = drop_repeats(jax.tree.map(lambda column: column[kept], gnss))
     signal, fixes = ImuSignal(imu, epoch), Fixes.of(gnss, settings.gnss, epoch)
     if not ((fixes.time >= 0) & (fixes.time <= signal.time[-1])).any():
         raise InputError(
@@ -159,7 +167,9 @@ def prepare(
     log = lay_out(epoch, signal, fixes, readings, own, settings)
     if not len(log.readings[positioning(log.aids)].time):
         raise InputError(f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log.")
-    return log
+    clipping = find_clipping(imu)
+    warnings = (*repeats, *(clipping.warnings if clipping else ()))
+    return dataclasses.replace(log, clipping=clipping, warnings=warnings)
 
 
 def lay_out(
@@ -189,7 +199,8 @@ def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
         if not log.aids[name]._assumed
     }
     imu = ImuSignal(log.imu.thinned(rate), 0.0)
-    return _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, log.sensors, settings)
+    thinned = _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, log.sensors, settings)
+    return dataclasses.replace(thinned, clipping=log.clipping)
 
 
 def assumptions(settings: Settings, blocks: Blocks) -> dict[str, Readings]:

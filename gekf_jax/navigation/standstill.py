@@ -7,6 +7,7 @@ from gekf_jax.geometry import earth
 from gekf_jax.navigation.fixes import Fixes, offsets
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.swing import is_turning
 from gekf_jax.sensors.sensor import BLOCK, Blocks
 from gekf_jax.sensors.standstill import WALK
 
@@ -50,7 +51,8 @@ def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Blocks:
         sure = any((np.abs(speed) + 3 * sigma)[:2].max() < WALK for speed, sigma in speeds)
         # Where the fixes are too poor to be sure, a hint of motion is enough to refuse.
         limit = _SIGMAS if sure else _SIGMAS / 2
-        if all((np.abs(speed) <= _WANDER + limit * sigma).all() for speed, sigma in speeds):
+        stays = all((np.abs(speed) <= _WANDER + limit * sigma).all() for speed, sigma in speeds)
+        if stays and not is_turning(imu, fixes, end[first] - BLOCK, end[stop - 1]):
             still[first:stop], confirmed[first:stop] = True, sure
     return Blocks(end, means[:, :3], scatter[:, :3], still, confirmed)
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from gekf_jax.records import GnssLog
+from gekf_jax.records import GnssLog, TimedWarning
 from gekf_jax.screening.track import level_track
 
 MOVING = 0.5  # m/s
@@ -24,7 +24,7 @@ def drop_repeats(gnss: GnssLog) -> tuple[GnssLog, list[str]]:
     rows = np.flatnonzero(np.isfinite(np.asarray(gnss.geodetic)[:, :2]).all(axis=1))
     time, position = np.asarray(gnss.time)[rows], np.nan_to_num(np.asarray(gnss.geodetic)[rows])
     new = np.append(True, np.diff(position, axis=0).any(axis=1))
-    if new.all():
+    if new[: len(rows)].all():
         return gnss, []
     velocity = np.zeros((len(rows), 2))
     if gnss.velocity is not None:
@@ -43,18 +43,19 @@ def drop_repeats(gnss: GnssLog) -> tuple[GnssLog, list[str]]:
         # A log that begins between two updates does not tell how old its first fix is.
         keep[0] = time[first[1]] - time[0] > period - 1.5 * np.median(np.diff(time))
         warnings.append(
-            f"{np.sum(~keep & ~frozen[run]):,} of {len(rows):,} rows repeat the fix before them, "
+            f"{np.sum(~keep & ~frozen[run]):,} of {len(rows):,} fixes repeat the one before, "
             f"as the receiver gives a new one only every {period:.3g} s. Each fix is used once."
         )
     if frozen.any():
         seconds = (time[last] - time[first]) * frozen
         longest, others = int(seconds.argmax()), int(frozen.sum()) - 1
-        warnings.append(
+        text = (
             f"The fix is frozen for {seconds[longest]:.3g} s from "
             f"{time[first[longest]] - time[0]:.1f} s after the first one"
             + (f", and {others:,} more time(s)" if others else "")
             + ": it repeats while the vehicle moves. The repeats are left out, as an outage."
         )
+        warnings.append(TimedWarning(text, time[first[frozen]], time[last[frozen]]))
     if keep.all():
         return gnss, []
     kept = np.ones(len(gnss.time), bool)

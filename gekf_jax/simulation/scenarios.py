@@ -21,6 +21,7 @@ from gekf_jax.simulation.values import ZERO, Triple, choice, number, positive, s
 from gekf_jax.specs import ImuSpec, StartSpec
 
 # Keeps a time that is whole in decimal on the right side of a boundary, s.
+_LONGEST, _MOST_SAMPLES, _MOST_SEGMENTS = 31 * 86_400, 100_000_000, 100_000
 _SLACK = 1e-9
 
 
@@ -198,6 +199,18 @@ class Scenario:
             _instance(SensorSpec, f"The sensor {name!r}", spec)
         if self.sensors:
             blocks_of({name: self.settings().tables[name] for name in self.sensors})
+        rates = [self.imu_rate, self.gnss.rate, *(spec.rate for spec in self.sensors.values())]
+        if self.end_time > _LONGEST or self.end_time * max(rates) > _MOST_SAMPLES:
+            raise InputError(
+                f"{self.end_time:g} s at {max(rates):g} Hz is past the limit of {_LONGEST:,} s (31 "
+                f"days) and {_MOST_SAMPLES:,} samples a run: lower the duration or the rate."
+            )
+        cycle = math.fsum(segment.duration for segment in self.segments)
+        if self.end_time / cycle * len(self.segments) > _MOST_SEGMENTS:
+            raise InputError(
+                f"Repeating {cycle:g} s of motion for {self.end_time:g} s is past the limit of "
+                f"{_MOST_SEGMENTS:,} segments: lengthen the segments or shorten the duration."
+            )
         if self.samples < 2:
             raise InputError(
                 f"{self.end_time:g} s at an imu_rate of {self.imu_rate:g} Hz is a single sample: "

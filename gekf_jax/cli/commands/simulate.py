@@ -1,10 +1,14 @@
 """`gekf simulate`: one run of a scenario, as the files that `gekf run` takes."""
 
+import zlib
+from pathlib import Path
+
 from gekf_jax.checks import InputError
 from gekf_jax.cli import console, options
 
 # The whole run is held in memory, at about a kilobyte a row.
 _MOST_ROWS = 10_000_000
+_MARKS = "\n# Checksums by which gekf simulate knows its own files: "
 
 
 def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed = 0) -> None:
@@ -25,6 +29,8 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
             "Shorten the duration or lower the rates."
         )
     folder = OutputFolder(out, [*(f"{name}.csv" for name in rates), "config.toml"], [source])
+    tables = [folder.path(f"{name}.csv") for name in rates]
+    _require_own(folder.path("config.toml"), tables)
     with console.progress(f"Simulating {scenario.end_time:g} s of {scenario.name}"):
         run = simulate(scenario, seed, frame="ned")
     sensors = {name: spec.sensor for name, spec in scenario.sensors.items()}
@@ -39,9 +45,32 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
     writers.write_trajectory(folder.path("truth.csv"), run.truth, true_errors)
     files = Config(**{name: {"file": f"{name}.csv"} for name in sensors})
     config = files.with_settings(scenario.settings("ned"))
-    folder.write_text("config.toml", dump_config(config, "The simulated sensors, for gekf run."))
+    text = dump_config(config, "The simulated sensors, for gekf run.")
+    marks = [_mark(table) for table in tables] + [f"{zlib.crc32(text.encode()):08x}"]
+    folder.write_text("config.toml", f"{text}{_MARKS}{' '.join(marks)}\n")
     logs = {"imu": run.imu, "gnss": run.gnss, **run.sensors, "truth": run.truth}
     listed = [
         (folder.path(f"{k}.csv"), len(vars(log)["time"]), rates[k]) for k, log in logs.items()
     ]
     console.table(("File", "Rows", "Rate (Hz)"), [*listed, (folder.path("config.toml"), "", "")])
+
+
+def _mark(path: Path) -> str:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return f"{checksum:08x}"
+
+
+def _require_own(config: Path, tables: list[Path]) -> None:
+    """These names are also those of people's own logs, which must not be replaced."""
+    text, _, marks = (config.read_bytes() if config.exists() else b"").partition(_MARKS.encode())
+    found = {table: _mark(table) for table in tables if table.exists()}
+    found |= {config: f"{zlib.crc32(text):08x}"} if config.exists() else {}
+    for path, mark in found.items():
+        if mark.encode() not in marks.split():
+            raise InputError(
+                f"{path} would be replaced, and it is not as gekf simulate wrote it. Choose "
+                "another --out, or delete the file."
+            )

@@ -30,6 +30,7 @@ from gekf_jax.logs.tabular.columns import (
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
 
 _SLOWEST_IMU, _FASTEST_IMU = 1.5, 2e-5  # seconds between samples
+_CLIPPING = ("gyro_clipping", "accel_clipping")
 _ROLES = {"imu": (*GYRO, *ACCEL), "gyro": GYRO, "accel": ACCEL}
 
 
@@ -50,7 +51,16 @@ def imu_from(parts: Mapping[str, Rows], format: ImuFormat) -> tuple[ImuLog, list
         gyro, accel = gyro @ to_body, accel @ to_body
     inertial.check_accelerometer(rows, accel)
     inertial.check_gyro(rows, gyro, accel, unit_given=format.gyro_unit is not None)
-    return ImuLog(rows.columns["time"], gyro, accel), rows.warnings
+    return ImuLog(rows.columns["time"], gyro, accel, clipped=_flags(rows, to_body)), rows.warnings
+
+
+def _flags(rows: Rows, to_body: np.ndarray) -> np.ndarray | None:
+    """From columns with a bit for each of x, y and z that clipped."""
+    if not rows.columns.keys() & set(_CLIPPING):
+        return None
+    masks = np.clip(np.nan_to_num(rows.stack(_CLIPPING)), 0, 255).astype(np.uint8)
+    flags = (masks[..., None] >> np.arange(3) & 1) @ np.abs(to_body)
+    return flags.reshape(-1, 6) if flags.any() else None
 
 
 def _to_rates(rows: Rows, format: ImuFormat, roles: Sequence[str]) -> None:
