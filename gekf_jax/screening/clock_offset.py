@@ -26,6 +26,8 @@ LEAST_OFFSET = 0.15
 _VELOCITY_LAG = 0.1
 _SEARCH_STEP = 0.25
 _SIGMAS = 4.0
+# Unrelated motions reach a lesser match by chance.
+_LEAST_SCORE = 4.0
 # No window gives its shift better than this (s), as real errors are not white.
 _BEST_SIGMA = 0.01
 # 1σ of the accelerometer's (m/s²) and the gyro's (rad/s) biases, and of a window's own part.
@@ -129,11 +131,13 @@ def _search(inertial: FreeInertial, windows: Windows, zero: ClockFit) -> ClockFi
         scores += row[moved[:, None] + np.arange(len(shifts))]
     drift, shift = np.unravel_index(scores.argmax(), scores.shape)
     apart = np.abs(shifts - shifts[shift]) + reach * np.abs(drifts - drifts[drift])[:, None] > 4
+    if scores.max() < _LEAST_SCORE:
+        return None
     margin = max(2.0, 0.25 * scores.max())
     if scores.max() - max(scores[apart].max(), 0.0) < margin:
         # Motion that repeats itself matches at many shifts. Then only a small one is believed.
         near = scores[most, np.abs(shifts) <= 2]
-        if near.max() < max(scores.max() - margin / 4, 2.0):
+        if near.max() < max(scores.max() - margin / 4, _LEAST_SCORE):
             return None
         return ClockFit(shifts[np.abs(shifts) <= 2][near.argmax()], 0.0, zero.origin)
     offset = shifts[shift] + drifts[drift] * (zero.origin - middle.mean())
@@ -186,8 +190,9 @@ def _solve(
         step = np.linalg.solve(information, gradient)
         solved = covariance @ (right / variance + (prior[:, 3:] @ step)[:, None])
         left = misfit - np.sum(solved * design, axis=1)
-    # An IMU at rest feels only its own noise, which says nothing about the time.
-    explains = np.sum(np.abs(left) ** 2, axis=1) < 0.7 * np.sum(np.abs(seen) ** 2, axis=1)
+    # The IMU must explain nearly all of the motion, or much of it and all but the fixes' noise.
+    rest, whole, rough = (np.sum(np.abs(x) ** 2, axis=1) for x in (left, seen, np.diff(left)))
+    explains = rest < np.where(rough > 0.8 * rest, 0.7, 0.1) * whole
     sigma = np.hypot(np.sqrt(covariance[:, 0, 0]), _BEST_SIGMA)
     return solved[:, 0, 0], np.where(explains, sigma, np.inf), step
 

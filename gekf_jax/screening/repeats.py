@@ -90,7 +90,7 @@ def _moved_meanwhile(
     stated = (speed > MOVING) & (speed * (time[last] - time[first]) > 0.2 + 2 * resolution)
     noise = np.median(np.abs(np.diff(track, 2))) if len(track) > 2 else 0.0
     # How much farther each jump is than a vehicle gets from rest.
-    excess = jumps - (MOVING + _BRAKING * steps) * steps - 2 * noise
+    excess = jumps - (MOVING + _BRAKING * steps) * steps - noise
     into, out_of = np.append(-np.inf, excess), np.append(excess, np.inf)
     leaps = np.append(excess > _RELEASE, False)
     return (last > first) & (stated | leaps | ((into > 0) & (out_of > 0)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,9 @@ from gekf_jax.logs.text import read_bytes
 
 MAGIC = b"ULog\x01\x12\x35"
 _KIND = "a PX4 ULog"
+_TYPES = b"BFIMPQARDLCSO"
+# Where to go on after damage: a short message of one of those types.
+_HEADER = re.compile(rb"(?s).[\0-\3][%s]" % _TYPES)
 _TIME = {"timestamp": "time us"}
 _SLOWEST_IMU = 25.0  # Hz; by default vehicle_imu is logged only as a sample
 
@@ -110,8 +114,9 @@ def read_ulog(path: Path, choices: Choices) -> Streams:
     log = Streams(path, _KIND, choices)
     with decoding(path, "ULog"), contextlib.redirect_stdout(io.StringIO()):
         topics = sorted({topic for _, names in _TOPICS for topic in names})
+        data, whole = _whole_messages(data)
         ulog = pyulog.ULog(io.BytesIO(data), topics, disable_str_exceptions=True)
-        if ulog.file_corruption or not _ends_whole(data):
+        if ulog.file_corruption or not whole:
             log.warn("the log is cut short or damaged. Its whole messages were read.")
         offered: dict[str, dict[str, tuple[Message, dict]]] = {}
         for message, names in _TOPICS:
@@ -142,9 +147,23 @@ def _rate(microseconds: np.ndarray) -> float:
     return 1e6 * (len(microseconds) - 1) / max(float(np.ptp(microseconds)), 1.0)
 
 
-def _ends_whole(data: bytes) -> bool:
-    """pyulog passes over a last message that is cut short without a word."""
-    place = 16
-    while place + 3 <= len(data):
-        place += 3 + data[place] + 256 * data[place + 1]
-    return place == len(data)
+def _whole_messages(data: bytes) -> tuple[bytes, bool]:
+    """The log without its damaged parts, and whether it had none.
+
+    pyulog passes over a cut without a word, and may search a damaged header for ever.
+    """
+    spans, start, place, size = [], 0, 16, len(data)
+    while place < size:
+        end = place + 3 + int.from_bytes(data[place : place + 2], "little")
+        kind = data[place + 2] if place + 2 < size else 0
+        sound = kind in _TYPES and place + 3 < end <= size and (end + 2 >= size or data[end + 2] in _TYPES)
+        if kind not in b"IMF":  # only these may be long
+            sound &= end - place < 10_000
+        elif sound and kind == ord("F"):
+            sound = not re.search(rb"\[\d{5}", data[place:end])
+        if not sound:
+            spans.append(data[start:place])
+            following = _HEADER.search(data, place + 1)
+            start = end = following.start() if following else size
+        place = end
+    return b"".join([*spans, data[start:]]), not spans
