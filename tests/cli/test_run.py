@@ -201,3 +201,13 @@ def test_a_second_process_runs_from_the_kept_traces_with_no_plotting_library(car
         r"\| +(matplotlib|plotly|optax|diffrax)\b", imports
     )
     same_outputs(tmp_path, plain)
+
+
+def test_a_native_log_with_no_settings(recordings, tmp_path):
+    assert gekf("run", recordings / "native/ardupilot/log171.bin", "--out", tmp_path) == 0
+    results = summary(tmp_path)
+    assert (np.degrees(results["onboard"]["attitude"][:2]) < 3).all()
+    assert results["aids"]["magnetometer"]["used"] > 300
+    assert -0.3 < results["clock"]["offset"] < -0.1 and results["clock"]["drift"] == 0
+    assert "Against the autopilot" in (tmp_path / "report.html").read_text()
+    assert len(np.loadtxt(tmp_path / "solution.tum")) == results["samples"]

@@ -51,3 +51,25 @@ def test_bad_input_writes_nothing(tmp_path, capsys, name, text, message):
 def test_a_receiver_that_is_always_out_writes_only_a_header(tmp_path):
     assert run(tmp_path, TEXT + "outages = [[0, 10]]") == 0
     assert pl.read_csv(tmp_path / "gnss.csv").height == 0
+
+
+def test_only_its_own_files_are_replaced(tmp_path, capsys):
+    (scenario := tmp_path / "short.toml").write_text('base = "car"\nduration = 2')
+    arguments = ["simulate", str(scenario), "--out", str(tmp_path)]
+    assert main(arguments) == main([*arguments, "--seed", "1"]) == 0
+    for name in ("config.toml", "imu.csv"):
+        (tmp_path / name).write_text(mine := "# mine\n" + (tmp_path / name).read_text())
+        assert main(arguments) == 2
+        assert f"{name} would be replaced" in capsys.readouterr().err
+        assert (tmp_path / name).read_text() == mine
+
+
+@pytest.mark.parametrize("command", ["simulate", "montecarlo"])
+@pytest.mark.parametrize(
+    "keys", ["duration = 1e9", "[imu]\nrate = 1e9", "duration = 1e300\n[imu]\nrate = 1e300"]
+)
+def test_a_scenario_without_end_is_refused_at_a_stated_limit(tmp_path, capsys, command, keys):
+    (scenario := tmp_path / "long.toml").write_text(f'base = "car"\n{keys}')
+    assert main([command, str(scenario), "--out", str(tmp_path / "out")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "100,000,000 samples" in line

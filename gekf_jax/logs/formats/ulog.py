@@ -156,7 +156,11 @@ def _whole_messages(data: bytes) -> tuple[bytes, bool]:
     while place < size:
         end = place + 3 + int.from_bytes(data[place : place + 2], "little")
         kind = data[place + 2] if place + 2 < size else 0
-        sound = kind in _TYPES and place + 3 < end <= size and (end + 2 >= size or data[end + 2] in _TYPES)
+        sound = (
+            kind in _TYPES
+            and place + 3 < end <= size
+            and (end + 2 >= size or data[end + 2] in _TYPES)
+        )
         if kind not in b"IMF":  # only these may be long
             sound &= end - place < 10_000
         elif sound and kind == ord("F"):
