@@ -19,6 +19,7 @@ nav:
       - your-own-log.md
       - sensors.md
       - live.md
+      - native-logs.md
       - logs.md
       - satellites.md
       - reports.md

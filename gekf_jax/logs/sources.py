@@ -15,6 +15,7 @@ from gekf_jax.logs.formats import (
     nmea,
     ros,
     rtklib,
+    sensor_logger,
     table,
     ubx,
     ulog,
@@ -51,6 +52,10 @@ def open_log(path: Path, formats: Mapping[str, TableFormat]) -> Streams | None:
     if path.is_file():  # a pipe cannot be looked at twice
         with contextlib.suppress(OSError), path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
+    # One of Sensor Logger's inertial files means nothing without those beside it.
+    unnamed = "imu" in formats and formats["imu"].columns is None
+    if unnamed and sensor_logger.is_inertial(path.stem, head):
+        path = path.parent
     if head.startswith(ulog.MAGIC):
         log = ulog.read_ulog(path, choices)
     elif dataflash.MAGIC.search(head[:4096]):

@@ -185,5 +185,5 @@ def test_a_frozen_fix_is_an_outage(make_trip, span, velocity):
 def test_a_parked_receiver_may_repeat_itself():
     speed = np.r_[np.zeros(30), 1:10, [10] * 20, 9:0:-1.5, np.zeros(40), 1:10]
     north = np.cumsum(speed) + np.random.default_rng(0).normal(0, 0.5, len(speed)) * (speed > 0)
-    gnss = GnssLog(np.arange(len(speed)), [0.8, 0.2, 5] + np.outer(north, [1 / 6.4e6, 0, 0]))
+    gnss = GnssLog(np.arange(len(speed)), np.add([0.8, 0.2, 5], np.outer(north, [1 / 6.4e6, 0, 0])))
     assert drop_repeats(gnss) == (gnss, [])

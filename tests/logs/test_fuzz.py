@@ -1,4 +1,4 @@
-"""Damaged files give a result or an `InputError`. GEKF_FUZZ sets the number of files of each kind."""
+"""Damaged files give a result or an `InputError`. GEKF_FUZZ sets how many of each kind."""
 
 import contextlib
 import os

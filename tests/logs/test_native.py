@@ -117,6 +117,7 @@ def test_ubx(files, trip, tmp_path):
 @pytest.mark.parametrize("platform", ["android", "ios", "ios raw", "ios standard"])
 def test_sensor_logger(files, trip, tmp_path, platform):
     folder = files.phone(tmp_path / "walk", trip, platform)
+    assert_holds(read_recording(folder / "Gyroscope.csv", folder / "Location.csv"), trip, files.epoch)
     for path in (folder, shutil.make_archive(tmp_path / "walk", "zip", tmp_path, "walk")):
         logs = read_log(path)
         assert_holds(logs, trip, files.epoch)
@@ -169,7 +170,7 @@ def test_an_imu_from_one_log_with_fixes_from_another(files, trip, tmp_path):
     fixes = files.csv(tmp_path / "gps.csv", topics.pop("vehicle_gps_position"))
     path = files.ulog(tmp_path / "indoors.ulg", topics)
     assert len(read_imu(path)[0].time) == len(trip.imu.time)
-    with pytest.raises(InputError, match="a PX4 ULog with no GNSS fixes. Give them as a second"):
+    with pytest.raises(InputError, match=r"a PX4 ULog with no GNSS fixes\. Give them as a second"):
         read_log(path)
     assert_holds(read_recording(path, fixes), trip, 30)
 

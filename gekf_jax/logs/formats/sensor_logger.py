@@ -57,6 +57,11 @@ def is_export(names: Mapping[str, object]) -> bool:
     return bool({"gyroscope", "gyroscopeuncalibrated"} & names.keys() and forces & names.keys())
 
 
+def is_inertial(stem: str, head: bytes) -> bool:
+    named = stem.lower().startswith(("gyroscope", "accelerometer", "totalacceleration"))
+    return named and b"seconds_elapsed" in head[:100]
+
+
 def read_export(
     log: Streams, files: Mapping[str, Callable[[], bytes]], table: Callable[[str, Message], Rows]
 ) -> None:
