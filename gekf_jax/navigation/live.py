@@ -6,6 +6,7 @@ for good, and the newer ones are filtered again. In between, each sample and rea
 """
 
 import collections
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -33,6 +34,8 @@ from gekf_jax.navigation.recent import Reading, Recent, as_fixes, checked
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import positioning
+from gekf_jax.screening.clipping import find_clipping
+from gekf_jax.screening.repeats import RepeatWatch
 
 # Seconds between layouts, and between searches for the start.
 _REFRESH, _SEARCH = 1.0, 5.0
@@ -118,6 +121,7 @@ class LiveNavigator:
         self._sensors, self._method, self._lag = settings.aids({}), (filter, frame), lag + _MARGIN
         self._replaced = {aid for name in self._sizes for aid in self._sensors[name].replaces}
         self._on_settled, self._problems = on_settled, collections.Counter[str]()
+        self._repeats = RepeatWatch()
         self._epoch = self._reported = -math.inf
         self._sample = np.full(7, -math.inf)
         self._begin_afresh()
@@ -197,7 +201,12 @@ class LiveNavigator:
         position = checked("gnss_position", 3, time, geodetic, position_sigma, None)
         moving = checked("gnss_velocity", 3, time, velocity, velocity_sigma, None)
         require_latitude(self._method[1], position.value[0])
-        if not np.isnan(position.value[:2]).any():
+        speed = 0.0
+        if self._head is not None:
+            speed = math.hypot(*self._latest[self._outputs[0]["velocity"]][:2])
+        if self._repeats.is_stale(position.time, position.value, moving.value, speed):
+            self._problems["fixes dropped because they only repeated the one before"] += 1
+        elif not np.isnan(position.value[:2]).any():
             both = {"gnss_position": position, "gnss_velocity": moving}
             self._add("fixes", {name: one for name, one in both.items() if name in self._sizes})
 
@@ -301,6 +310,7 @@ class LiveNavigator:
         signal = ImuSignal(imu, self._epoch)
         readings = {name: log for name, log in readings.items() if name not in self._replaced}
         log = lay_out(self._epoch, signal, fixes, readings, {}, self._settings)
+        log = dataclasses.replace(log, clipping=find_clipping(imu))
         fresh = self._searching and self._search(log, lag == 0)
         if fresh or self._head is not None:
             self._filter(log, lag, fresh)

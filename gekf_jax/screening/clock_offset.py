@@ -149,12 +149,14 @@ def _refine(
 ) -> tuple[ClockFit | None, np.ndarray]:
     """Gauss-Newton steps from `fit`. None if the IMU does not explain the fixes there."""
     middle = windows.time.mean(axis=1)
-    for _ in range(6):
+    for attempt in range(7):
         time = windows.time + fit.shift(windows.time)
         change, sigma, step = _solve(inertial.without(bias), windows, time, bias)
         bias, usable = bias + step, sigma < 1.5
         if usable.sum() < 3:
-            return None, bias
+            if attempt >= 2:
+                break
+            continue  # the biases alone may have spoilt the match
         before = fit.shift(middle)
         fit = _line(middle[usable], (before + np.clip(change, -1, 1))[usable], sigma[usable], fit)
         settled = np.abs(fit.shift(middle) - before).max() < max(fit.sigma, 0.02)
@@ -193,6 +195,9 @@ def _solve(
     # The IMU must explain nearly all of the motion, or much of it and all but the fixes' noise.
     rest, whole, rough = (np.sum(np.abs(x) ** 2, axis=1) for x in (left, seen, np.diff(left)))
     explains = rest < np.where(rough > 0.8 * rest, 0.7, 0.1) * whole
+    # Among many windows of unrelated motion a few match by chance, but not most.
+    lively = np.sum(np.abs(np.diff(seen)) ** 2, axis=1) < 0.8 * whole
+    explains &= 2 * np.sum(explains & lively) >= lively.sum()
     sigma = np.hypot(np.sqrt(covariance[:, 0, 0]), _BEST_SIGMA)
     return solved[:, 0, 0], np.where(explains, sigma, np.inf), step
 

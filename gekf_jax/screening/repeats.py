@@ -11,6 +11,7 @@ _BRAKING = 3.0  # m/s²
 # A receiver that pins its position while parked lets go within this distance, m.
 _RELEASE = 10.0
 _FEWEST_RUNS = 5
+_LONGEST_HOLD, _SPEED_ERROR = 2.0, 0.5  # s, m/s
 
 
 def drop_repeats(gnss: GnssLog) -> tuple[GnssLog, list[str]]:
@@ -61,6 +62,30 @@ def drop_repeats(gnss: GnssLog) -> tuple[GnssLog, list[str]]:
     kept = np.ones(len(gnss.time), bool)
     kept[rows] = keep
     return jax.tree.map(lambda column: column[kept], gnss), warnings
+
+
+class RepeatWatch:
+    """The same judgement for fixes as they come, which cannot look at the next one."""
+
+    def __init__(self) -> None:
+        self._last = np.full(5, np.nan)
+        self._changed = self._passed = -np.inf
+
+    def is_stale(
+        self, time: float, geodetic: np.ndarray, velocity: np.ndarray, speed: float
+    ) -> bool:
+        """Whether to leave a fix out. `speed` is the navigator's own (m/s), or zero."""
+        fix = np.nan_to_num(np.append(geodetic, velocity[:2]))
+        same, self._last = fix == self._last, fix
+        if not (same[:3].all() and np.isfinite(geodetic[:2]).all()):
+            self._changed = time
+        elif same.all() or time - self._changed > _LONGEST_HOLD:  # else too few digits
+            stated = np.hypot(*fix[3:])
+            # Parked, a held fix cannot be told from a true repeat, so one a second is used.
+            if max(stated, speed - _SPEED_ERROR) > MOVING or time - self._passed < 0.999:
+                return True
+        self._passed = time
+        return False
 
 
 def _update_period(time: np.ndarray, new: np.ndarray, new_velocity: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from gekf_jax.logs.recording import load
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 from gekf_jax.screening.clock_offset import find_clock
 from gekf_jax.screening.motion_match import find_reversed
-from gekf_jax.screening.repeats import drop_repeats
+from gekf_jax.screening.repeats import RepeatWatch, drop_repeats
 
 
 def rows_of(log, rows):
@@ -187,3 +187,11 @@ def test_a_parked_receiver_may_repeat_itself():
     north = np.cumsum(speed) + np.random.default_rng(0).normal(0, 0.5, len(speed)) * (speed > 0)
     gnss = GnssLog(np.arange(len(speed)), np.add([0.8, 0.2, 5], np.outer(north, [1 / 6.4e6, 0, 0])))
     assert drop_repeats(gnss) == (gnss, [])
+
+
+@pytest.mark.parametrize(("speed", "kept"), [(10, [0, 1, 5]), (0, [0, 1, 2, 3, 4, 5])])
+def test_repeats_are_judged_as_they_come(speed, kept):
+    watch, times, unknown = RepeatWatch(), np.arange(60) / 10, np.full(3, np.nan)
+    fixes = [np.array([0.8, 0.2, np.searchsorted([1, 5], time, "right")]) for time in times]
+    stale = [watch.is_stale(t, fix, unknown, speed) for t, fix in zip(times, fixes, strict=True)]
+    assert times[~np.array(stale)].tolist() == kept

@@ -117,7 +117,9 @@ def test_ubx(files, trip, tmp_path):
 @pytest.mark.parametrize("platform", ["android", "ios", "ios raw", "ios standard"])
 def test_sensor_logger(files, trip, tmp_path, platform):
     folder = files.phone(tmp_path / "walk", trip, platform)
-    assert_holds(read_recording(folder / "Gyroscope.csv", folder / "Location.csv"), trip, files.epoch)
+    assert_holds(
+        read_recording(folder / "Gyroscope.csv", folder / "Location.csv"), trip, files.epoch
+    )
     for path in (folder, shutil.make_archive(tmp_path / "walk", "zip", tmp_path, "walk")):
         logs = read_log(path)
         assert_holds(logs, trip, files.epoch)
