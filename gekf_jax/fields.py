@@ -79,6 +79,17 @@ def setting(
     return eqx.field(default=given, converter=convert, metadata=metadata)
 
 
+def optional_setting(doc: str, **options: Any) -> Any:
+    """A `setting` of one value, or one per axis, that is None by default."""
+    field = setting(0.0, doc, **options)
+    convert = field.metadata["converter"]
+    return eqx.field(
+        default=None,
+        converter=lambda value: None if value is None else convert(value),
+        metadata={"setting": field.metadata["setting"]},
+    )
+
+
 def switch(default: Any, doc: str, **options: Any) -> Any:
     """Declare a field that changes the compiled program, and so has no gradient."""
     return eqx.field(static=True, default=default, metadata={"doc": doc}, **options)

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats, optional_floats, require_shape
@@ -44,13 +44,17 @@ def _require_rows(record: eqx.Module, **row_shapes: tuple[int, ...]) -> None:
 
 
 class ImuLog(eqx.Module):
-    """An IMU's samples, in body axes.
+    """An IMU's samples. For an IMU that gives increments, use `from_increments`.
 
     Attributes:
-        time: the time stamps (s), shape (n,).
-        gyro: the angular rate at each stamp (rad/s), shape (n, 3).
-        accel: the specific force at each stamp (m/s²), shape (n, 3).
+        time: the stamps (s), shape (n,).
+        gyro: the angular rate at each stamp (rad/s), in body axes, shape (n, 3).
+        accel: the specific force at each stamp (m/s²), in body axes, shape (n, 3).
         clipped: 1 where the sensor says that it saturated, gyro first, shape (n, 6); or None.
+        excess: what keeps increments exact: the mean over the interval that ends at each stamp,
+            minus the mean of the rates at its two ends. Gyro first, shape (n, 6); None for zero.
+        vibration: the white noise density that the raw samples showed (rad/s/√Hz, m/s²/√Hz),
+            shape (n, 6), for a log that has since been averaged. With None it is measured here.
 
     Raises:
         InputError: if an array has the wrong shape or does not hold numbers.
@@ -59,12 +63,59 @@ class ImuLog(eqx.Module):
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
     gyro: Float[Any, "n 3"] = eqx.field(converter=as_floats)
     accel: Float[Any, "n 3"] = eqx.field(converter=as_floats)
-    clipped: Float[Any, "n 6"] | None = eqx.field(
-        default=None, converter=optional_floats, kw_only=True
-    )
+    _: dataclasses.KW_ONLY
+    clipped: Float[Any, "n 6"] | None = eqx.field(default=None, converter=optional_floats)
+    excess: Float[Any, "n 6"] | None = eqx.field(default=None, converter=optional_floats)
+    vibration: Float[Any, "n 6"] | None = eqx.field(default=None, converter=optional_floats)
+
+    def __post_init__(self) -> None:
+        # `dataclasses.replace` with other rows of the first three leaves these out of step.
+        for name in ("excess", "vibration"):
+            if np.shape(getattr(self, name))[:1] != np.shape(self.time):
+                object.__setattr__(self, name, None)
 
     def __check_init__(self) -> None:
-        _require_rows(self, gyro=(3,), accel=(3,), clipped=(6,))
+        _require_rows(self, gyro=(3,), accel=(3,), clipped=(6,), excess=(6,), vibration=(6,))
+
+    @classmethod
+    def from_increments(
+        cls, time: ArrayLike, delta_angle: ArrayLike, delta_velocity: ArrayLike
+    ) -> "ImuLog":
+        """A log whose every interval integrates to exactly the increment that is given for it.
+
+        Args:
+            time: increasing stamps (s), at least three, shape (n,).
+            delta_angle: over the interval that ends at each stamp (rad), shape (n, 3). The first
+                row's interval has no known start, and is not used.
+            delta_velocity: the same in m/s.
+
+        Returns:
+            The log, with the rates at the stamps interpolated to fourth order.
+
+        Raises:
+            InputError: for shapes that do not match, or stamps that do not increase.
+        """
+        given = cls(time, delta_angle, delta_velocity)
+        spans = np.diff(given.time)[:, None]
+        if len(spans) < 2 or not (spans > 0).all():
+            raise InputError("Increments need at least three stamps, each later than the last.")
+        means = np.hstack([given.gyro, given.accel])[1:] / spans
+        rates = rates_at_ends(spans, means)
+        excess = np.pad(means - (rates[:-1] + rates[1:]) / 2, ((1, 0), (0, 0)))
+        return cls(given.time, rates[:, :3], rates[:, 3:], excess=excess)
+
+
+def rates_at_ends(spans: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Values at the n + 1 ends of n intervals from the means over them.
+
+    Fourth order for even spans. For any spans, the trapezoidal integral of the result keeps the
+    sum of the increments, apart from a term at each end.
+    """
+    pairs = spans[:-1] + spans[1:]
+    inner = (means[:-1] * spans[:-1] + means[1:] * spans[1:]) / pairs
+    rates = np.vstack([2 * means[0] - inner[0], inner, 2 * means[-1] - inner[-1]])
+    rates[1:-1] -= np.diff(spans * np.diff(rates, axis=0), axis=0) / (3 * pairs)
+    return rates
 
 
 class GnssLog(eqx.Module):

@@ -1,11 +1,12 @@
 """What is known before a run: the IMU's data sheet and the uncertainty of the start."""
 
+import dataclasses
 from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
 from gekf_jax.checks import InputError
-from gekf_jax.fields import REQUIRED, Table, numeric_settings, setting
+from gekf_jax.fields import REQUIRED, Sign, Table, numeric_settings, optional_setting, setting
 
 Number = Float[Any, ""]
 Triple = Float[Any, "3"]
@@ -24,6 +25,10 @@ def _imu(unit: str, doc: str, fit: bool = False) -> Any:
     return setting(REQUIRED, doc, sign="non-negative", unit=unit, axes="xyz", fit=fit)
 
 
+def _optional(unit: str, doc: str, sign: Sign = "non-negative", axes: Any = "xyz") -> Any:
+    return optional_setting(doc, sign=sign, unit=unit, axes=axes)
+
+
 class ImuSpec(Table):
     """The error model of Eqs. 14-16. Each entry is one value, or one per body axis.
 
@@ -38,6 +43,13 @@ class ImuSpec(Table):
         accel_bias_sigma: 1σ of the bias at the start, m/s².
         gyro_scale_sigma: 1σ of the scale factor error, as a fraction.
         accel_scale_sigma: the same for the accelerometer.
+        gyro_drift_sigma: 1σ of a Gauss-Markov part of the bias, rad/s. This and the entries below
+            are optional, and add states. Only the navigator uses them, not `ins_filter`.
+        accel_drift_sigma: the same in m/s².
+        gyro_drift_time: its correlation time, s; 100 if it is left out.
+        accel_drift_time: the same for the accelerometer.
+        gyro_misalignment_sigma: 1σ of each of the axes' six misalignments, rad; one value.
+        accel_misalignment_sigma: the same for the accelerometer.
     """
 
     gyro_noise: PerAxis = _imu("deg/sqrt(h)", "White noise density.", fit=True)
@@ -50,6 +62,22 @@ class ImuSpec(Table):
     accel_bias_sigma: PerAxis = _imu("mg", "1σ of the bias at the start.")
     gyro_scale_sigma: PerAxis = _imu("ppm", "1σ of the scale factor error.")
     accel_scale_sigma: PerAxis = _imu("ppm", "1σ of the scale factor error.")
+
+    _: dataclasses.KW_ONLY
+    gyro_drift_sigma: PerAxis | None = _optional(
+        "deg/h", "1σ of a Gauss-Markov part of the bias, such as the bias instability."
+    )
+    accel_drift_sigma: PerAxis | None = _optional("ug", "The same for the accelerometer.")
+    gyro_drift_time: PerAxis | None = _optional(
+        "s", "Its correlation time; 100 s if it is left out.", "positive"
+    )
+    accel_drift_time: PerAxis | None = _optional("s", "The same for the accelerometer.", "positive")
+    gyro_misalignment_sigma: Number | None = _optional(
+        "mrad", "1σ of each of the six angles by which the axes are misaligned.", axes=None
+    )
+    accel_misalignment_sigma: Number | None = _optional(
+        "mrad", "The same for the accelerometer.", axes=None
+    )
 
     @classmethod
     def preset(cls, name: str, **changes: ArrayLike | str) -> "ImuSpec":

@@ -1,9 +1,14 @@
-"""IMU samples from a log, whose noise can change from one step to the next."""
+"""The strapdown equations for a real IMU: noise that changes by the step, and further errors."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from gekf_jax.filtering.state import State
+from gekf_jax.geometry.vectors import Vector, pack, unpack
 from gekf_jax.ins.dynamics import EcefDynamics, ImuSample, NedDynamics, StrapdownDynamics
 from gekf_jax.ins.presets import InertialFilter
 
@@ -21,23 +26,43 @@ class LoggedSample(ImuSample):
     still: Float[Array, ""]
 
 
-class _AddedNoise(StrapdownDynamics):
+def further_error(blocks: Mapping[str, Array], sensor: str, true: Vector) -> Vector:
+    """What the "gyro" or "accel" reads too much, by the drift and misalignment among `blocks`."""
+    error = blocks.get(f"{sensor}_drift", 0.0) + jnp.zeros_like(true)
+    if (angles := blocks.get(f"{sensor}_misalignment")) is None:
+        return error
+    (xy, xz, yx, yz, zx, zy), (x, y, z) = unpack(angles), unpack(true)
+    return error + pack(xy * y + xz * z, yx * x + yz * z, zx * x + zy * y)
+
+
+class _Logged(StrapdownDynamics):
+    def rates(self, state: State, inputs: Any) -> dict[str, Array]:
+        blocks, samples = dict(zip(state.names, state.values, strict=True)), {}
+        for name in ("gyro", "accel"):
+            samples[name] = measured = getattr(inputs, name)
+            if blocks.keys() & {f"{name}_drift", f"{name}_misalignment"}:
+                samples[name] = measured - further_error(
+                    blocks, name, measured - state[f"{name}_bias"]
+                )
+        return super().rates(state, ImuSample(**samples))  # type: ignore[safe-super]
+
     def input_noise(self, inputs: LoggedSample) -> dict[str, ArrayLike]:  # type: ignore[override]
         noise, added = super().input_noise(inputs), inputs.added_noise
-        assert added is not None
+        if added is None:
+            return noise
         return {"gyro": noise["gyro"] + added[:3], "accel": noise["accel"] + added[3:]}
 
 
-class _Ecef(_AddedNoise, EcefDynamics):
+class _Ecef(_Logged, EcefDynamics):
     pass
 
 
-class _Ned(_AddedNoise, NedDynamics):
+class _Ned(_Logged, NedDynamics):
     pass
 
 
-def with_added_noise(filter: InertialFilter) -> InertialFilter:
-    """A filter from `ins_filter`, made to heed a `LoggedSample`'s added noise."""
+def for_logs(filter: InertialFilter) -> InertialFilter:
+    """A filter from `ins_filter`, made to take a `LoggedSample` and to heed further errors."""
     plain = filter.dynamics
     assert isinstance(plain, StrapdownDynamics)
     dynamics = {"ecef": _Ecef, "ned": _Ned}[filter.frame](plain.imu, plain.gravity)

@@ -29,7 +29,7 @@ from gekf_jax.units import STANDARD_GRAVITY
 # About how long a manoeuvre takes to change those errors, s.
 _CORRELATION_TIME = 10.0
 # Beyond these angles (rad) it is start-up's search, not noise, that makes up for the linearisation.
-_MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(5)
+_MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(10)
 
 # Each gives the mean square of some second-order errors, by the block that takes them up.
 Terms = tuple[Callable[[Belief], dict[str, Array]], ...]

@@ -23,6 +23,7 @@ from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
 from gekf_jax.montecarlo.tally import Ledger, Tally, worst_first
 from gekf_jax.montecarlo.timeline import Window
 from gekf_jax.montecarlo.trial import Navigator
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.states import Display, blocks_of, displays, rows_of
 from gekf_jax.simulation import Scenario
 
@@ -68,7 +69,8 @@ class Campaign:
     @functools.cached_property
     def displays(self) -> dict[str, Display]:
         """The state's blocks, in order."""
-        return displays(blocks_of(self.plan.navigator.sensors))
+        navigator = self.plan.navigator
+        return displays(blocks_of(navigator.sensors | imu_states(navigator.settings.imu)))
 
     def chunks(
         self,

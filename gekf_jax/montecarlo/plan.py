@@ -24,10 +24,11 @@ from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import find_standstill, is_still
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.sensor import BLOCK, Blocks, Sensor
-from gekf_jax.simulation import Scenario
+from gekf_jax.simulation import Scenario, SensorSpec
 from gekf_jax.simulation.aiding import Simulator, TrueRows
-from gekf_jax.specs import StartSpec
+from gekf_jax.specs import ImuSpec, StartSpec
 
 # The navigator finds its stops in a whole log, which takes about 400 bytes a sample.
 _MOST_NAVIGATOR_STEPS = 10_000_000
@@ -68,7 +69,9 @@ class Plan:
         self.warnings = tuple(_left_out(scenario, navigator))
         if navigator is False:
             gnss = dataclasses.replace(scenario.gnss, delay=0.0, outlier_rate=0.0)
-            scenario = dataclasses.replace(scenario, gnss=gnss, sensors={})
+            scenario = dataclasses.replace(
+                scenario, gnss=gnss, imu=_paper_model(scenario.imu), sensors={}
+            )
         elif scenario.gravity == "paper":
             own = "series" if settings.gravity == "normal" else settings.gravity
             scenario = dataclasses.replace(scenario, gravity=own)
@@ -171,13 +174,17 @@ class Plan:
             errors[3:] = [getattr(scenario.imu_errors, name) for name in IMU_BLOCKS]
         velocity = None if gnss.velocity_sigma is None else np.array(gnss.velocity_sigma)
         outliers = np.array(gnss.outlier_rate), np.array(gnss.outlier_size)
+        further = {name: SensorSpec(sensor) for name, sensor in imu_states(scenario.imu).items()}
         return Hardware(
             scenario.imu.per_axis(),
             scenario.start_sigma.per_axis(),
             errors,
             (np.array(gnss.position_sigma), velocity),
             outliers if gnss.outlier_rate else None,
-            {name: Simulator.of(spec, stated) for name, spec in scenario.sensors.items()},
+            {
+                name: Simulator.of(spec, stated)
+                for name, spec in (further | dict(scenario.sensors)).items()
+            },
             np.ones(()),
             frame,
             averaged=0 if self._blocks is None else math.ceil(BLOCK * scenario.imu_rate),
@@ -187,6 +194,7 @@ class Plan:
 def _believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Settings:
     if navigator is False:
         settings = assumed.settings(frame).replace(
+            imu=_paper_model(assumed.imu),
             start=vars(assumed.start_sigma),
             gnss={"position_delay": 0.0, "velocity_delay": 0.0},
             observability_constraint=False,
@@ -200,10 +208,16 @@ def _believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Sett
     return settings.replace(gnss={k: v for k, v in sigmas.items() if v is not None}).per_axis()
 
 
+def _paper_model(imu: ImuSpec) -> ImuSpec:
+    required = (field.name for field in dataclasses.fields(imu) if field.default is not None)
+    return ImuSpec(**{name: getattr(imu, name) for name in required})
+
+
 def _left_out(scenario: Scenario, navigator: bool | Settings) -> Iterator[str]:
     gnss = scenario.gnss
     if navigator is False:
         features = {f"its {name}": True for name in scenario.sensors} | {
+            "the IMU's drift and misalignment": imu_states(scenario.imu),
             "the delay of its fixes": gnss.delay,
             "the outliers in its fixes": gnss.outlier_rate,
             "the car's no-slip constraint": scenario.vehicle == "car",

@@ -15,6 +15,7 @@ from gekf_jax.fields import keys_of
 from gekf_jax.montecarlo.campaign import Campaign, Chunk, Filters, Progress, require_count
 from gekf_jax.montecarlo.statistics import MonteCarloResult, estimate
 from gekf_jax.navigation.settings import Settings
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.simulation import Scenario
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -145,7 +146,12 @@ def _complete(
     require_count("runs", runs, 1)
     require_count("chunk_size", 1 if chunk_size is None else chunk_size, 1)
     # A plain study of a car is common and deliberate, so that alone stays in `result.warnings`.
-    if campaigns and (scenario.sensors or scenario.gnss.delay or scenario.gnss.outlier_rate):
+    if campaigns and (
+        scenario.sensors
+        or imu_states(scenario.imu)
+        or scenario.gnss.delay
+        or scenario.gnss.outlier_rate
+    ):
         for message in campaigns[0].plan.warnings:
             warnings.warn(message, stacklevel=3)
     done = np.zeros(len(campaigns))

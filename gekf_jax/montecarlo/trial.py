@@ -148,9 +148,18 @@ def simulate(
     shapes = (len(window.dt), 4, 3), (kinds_of_fix, len(window.antenna), 3)
     draws, fix_draws = _normals(key, true.noise, *shapes)
 
+    blocks, last, sensed = {}, {}, window.imu
+    aiding = dict(true.sensors)
+    if (further := aiding.pop("imu", None)) is not None:
+        blocks["imu"] = further.wander(
+            before.errors.sensors["imu"], key_for(key, "imu"), window.dt, true.noise
+        )
+        last["imu"] = {name: rows[-1] for name, rows in blocks["imu"].items()}
+        sensed = further.sensor.corrupted(blocks["imu"], window.imu)  # type: ignore[attr-defined]
+
     def take(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
-        (errors, total), (exact, draws) = carry, row
-        errors, *parts = measure_imu(errors, true.imu, exact[:3], exact[3:], dt, draws)
+        (errors, total), (exact, sensed, draws) = carry, row
+        errors, *parts = measure_imu(errors, true.imu, sensed[:3], sensed[3:], dt, draws)
         sample = jnp.concatenate(parts)
         total = None if total is None else total + (sample - exact)
         return (errors, total), (sample, errors, total)
@@ -158,7 +167,7 @@ def simulate(
     # The steps that pad the last window take no time, so nothing may wander in them.
     draws = draws * (window.dt > 0)[:, None, None]
     first = before.errors.imu, None if before.sums is None else before.sums[-1]
-    (imu, _), (samples, history, sums) = jax.lax.scan(take, first, (window.imu, draws))
+    (imu, _), (samples, history, sums) = jax.lax.scan(take, first, (window.imu, sensed, draws))
     around = None
     if before.sums is not None:
         sums, count = jnp.vstack([before.sums, sums]), true.averaged
@@ -168,8 +177,7 @@ def simulate(
         fix_draws = fix_draws * outlier_factors(key, len(window.antenna), true.fix_outliers)
     fixes = measure_fixes(window.antenna, window.antenna_velocity, true.fix_sigmas, fix_draws)
     values: dict[str, Any] = dict(zip(("gnss_position", "gnss_velocity"), fixes, strict=True))
-    blocks, last = {}, {}
-    for name, simulator in true.sensors.items():
+    for name, simulator in aiding.items():
         own, (rows, rest) = key_for(key, name), window.truths[name]
         both = simulator.wander(
             before.errors.sensors[name], own, jnp.append(rows.dt, rest), true.noise

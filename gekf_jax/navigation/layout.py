@@ -110,7 +110,9 @@ class PreparedLog:
             added_noise = np.hypot(added_noise, self.clipping.at(self.epoch + middle))
         readings = {name: self._spread(name, first, stop, size) for name in self.readings}
         still = 1.0 * self.is_still(middle)
-        return Steps(time[1:], dt, imu[:-1], imu[1:], added_noise, still, readings, self.sensors)
+        excess, vibration = self.imu.excess(middle), self.imu.vibration(time[1:])
+        ends = imu[:-1] + excess, imu[1:] + excess
+        return Steps(time[1:], dt, *ends, added_noise, still, readings, self.sensors, vibration)
 
     def _spread(self, name: str, first: int, stop: int, size: int) -> AidRows:
         mine = slice(*np.searchsorted(self.reading_steps[name], [first, stop]))

@@ -17,7 +17,7 @@ from gekf_jax.filtering.schedule import Schedule
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.ins.dynamics import ImuSample, mean_between
-from gekf_jax.ins.logged import LoggedSample, with_added_noise
+from gekf_jax.ins.logged import LoggedSample, for_logs
 from gekf_jax.ins.observability import constrained
 from gekf_jax.ins.presets import InertialFilter, ins_filter, prior
 from gekf_jax.ins.second_order import of_accelerometer, with_second_order_noise
@@ -25,6 +25,7 @@ from gekf_jax.ins.state import nav_state
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 from gekf_jax.sensors.aiding import aid_of
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.noise import Features, factors, motion_features
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import blocks_of, process_of
@@ -123,10 +124,10 @@ def assemble(
     state = nav_state(frame, start.geodetic, start.velocity, start.attitude)
     belief = prior(state.replace(gyro_bias=start.gyro_bias), sigma, filter.imu)
     added_noise = _added_noise(settings, steps, filter.imu)
-    filter = filter if added_noise is None else with_added_noise(filter)
+    filter = for_logs(filter) if gated else filter
     chosen: Filter = constrained(filter) if settings.observability_constraint else filter
     sensors = sensors_of(settings, steps.readings, steps.sensors, start)
-    for name, block in blocks_of(sensors).items():
+    for name, block in blocks_of(sensors | imu_states(settings.imu)).items():
         value = start.states.get(name, 0.0) + jnp.zeros(len(block.components))
         belief = belief.with_block(name, value, block.sigma, block.kind)
         if (process := process_of(name, block)) is not None:
@@ -148,14 +149,17 @@ def imu_features(steps: Steps) -> Features:
 
 
 def _added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
-    """The steps' own, and what the IMU's noise model adds to its densities or takes from them."""
+    """The steps' own, the vibration's, and what the IMU's noise model adds or takes away."""
+    added: Any = steps.added_noise
+    if steps.vibration is not None:
+        added = added + settings.vibration.added_noise(imu, steps.vibration)
     if (model := settings.noise_models.get("imu")) is None:
-        return steps.added_noise
+        return added
     gyro, accel = jnp.split(factors(model, imu_features(steps), len(IMU_NOISES)) - 1, 2, axis=1)
     change = jnp.hstack(
         [gyro * imu.gyro_noise * jnp.ones(3), accel * imu.accel_noise * jnp.ones(3)]
     )
-    return change if steps.added_noise is None else steps.added_noise + change
+    return change if added is None else added + change
 
 
 def _sample(channels: Any) -> ImuSample:

@@ -22,6 +22,7 @@ from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.records import Recording, Trajectory
 from gekf_jax.scratch import empty_rows, release_pages, scratch_in
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.units import STANDARD_GRAVITY
 
 _KEPT = ("residual", "nis", "dof", "gate_weight", "recovered")
@@ -85,7 +86,8 @@ def navigate(
         rows.histories(),
         min(found, default=None),
         smooth,
-        sensors=sensors_of(settings, log.aids, log.sensors, segments[0].start),
+        sensors=sensors_of(settings, log.aids, log.sensors, segments[0].start)
+        | imu_states(settings.imu),
     )
     scores = score_outages(solution, gnss, settings.gnss, outages)
     solution = dataclasses.replace(solution, outages=scores)

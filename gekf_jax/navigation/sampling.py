@@ -8,23 +8,30 @@ from gekf_jax.scratch import empty_rows, row_blocks, side_by_side
 # A step this many times the usual one is a gap.
 _GAP = 2.5
 _SHORTEST_GAP = 0.03
+# In seconds, and no whole number of usual periods, so that rounding decides nothing.
+_VIBRATION_WINDOW = 1.0003
 _PROBES = np.array([k for k in range(-8, 9) if k != 0])
 # Motion that nothing near a gap foretells: rad/s², then m/s³.
 _LEAST_SURPRISE = np.repeat([0.03, 0.15], 3)
 
 
 class ImuSignal:
-    """The six channels, gyro first, joined by straight lines. Time counts from `epoch`."""
+    """The six channels, gyro first, joined by straight lines. Time counts from `epoch`.
+
+    Where the log holds increments, each line is raised so that it integrates to its increment.
+    """
 
     def __init__(self, imu: ImuLog, epoch: float) -> None:
         self.time = imu.time - epoch
         self.values = side_by_side(imu.gyro, imu.accel)
         dt = np.diff(self.time)
         self.period = float(np.median(dt))
+        self._excess, self._vibration = imu.excess, imu.vibration
         self._integral = empty_rows(len(self.time), 6)
         self._integral[0] = 0.0
         for rows in row_blocks(len(dt)):
             areas = (self.values[1:][rows] + self.values[rows]) * (dt[rows, None] / 2)
+            areas += 0.0 if imu.excess is None else imu.excess[1:][rows] * dt[rows, None]
             self._integral[1:][rows] = self._integral[rows.start] + np.cumsum(areas, axis=0)
         # Jittery stamps come in bursts, whose pauses are no gaps.
         usual = max(self.period, float(np.percentile(dt, 90)))
@@ -42,7 +49,30 @@ class ImuSignal:
 
     def integral(self, time: np.ndarray) -> np.ndarray:
         row, since = self._locate(time)
-        return self._integral[row] + since * (self.values[row] + self.at(time)) / 2
+        line = (self.values[row] + self.at(time)) / 2
+        return self._integral[row] + since * (line + self.excess(time))
+
+    def excess(self, time: np.ndarray) -> np.ndarray | float:
+        """How far the line through each time is raised."""
+        return 0.0 if self._excess is None else self._excess[self._locate(time)[0] + 1]
+
+    def vibration(self, time: np.ndarray) -> np.ndarray:
+        """The density of white noise that is as rough as the second before each of rising times."""
+        rows = np.clip(np.searchsorted(self.time, time), 0, len(self.time) - 1)
+        if self._vibration is not None:
+            return self._vibration[rows]
+        since = np.searchsorted(self.time, self.time[rows] - _VIBRATION_WINDOW)
+        first, stop = since[0], rows[-1] + 1
+        # Third differences leave out the motion, and have 20 times the power of white noise.
+        power = np.diff(self.values[first:stop], 3, axis=0) ** 2 / 20
+        power[np.isin(np.arange(first, stop - 3), np.subtract.outer(self.gaps, range(3)))] = 0.0
+        sums = np.vstack([np.zeros(6), np.cumsum(power, axis=0)])
+        start, end = (
+            np.clip(k - first, 0, len(power)) for k in (since, np.maximum(rows - 2, since))
+        )
+        count = np.maximum(end - start, 1)[:, None]
+        period = ((self.time[rows] - self.time[since]) / np.maximum(rows - since, 1))[:, None]
+        return np.sqrt((sums[end] - sums[start]) / count * np.minimum(period, self.longest_step))
 
     def mean(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Over the part of each span that the log covers."""
@@ -73,9 +103,11 @@ class ImuSignal:
         """Means over whole numbers of samples, at no less than `rate` (Hz)."""
         stride = max(int(1 / (rate * self.period) + 1e-6), 1)
         if stride == 1:
-            return ImuLog(self.time, self.values[:, :3], self.values[:, 3:])
+            given = {"excess": self._excess, "vibration": self._vibration}
+            return ImuLog(self.time, self.values[:, :3], self.values[:, 3:], **given)
         edges = np.concatenate([self.gaps, self.gaps + 1, [len(self.time) - 1]])
         time = self.time[np.union1d(np.arange(0, len(self.time), stride), edges)]
         half = stride * self.period / 2
         values = self.mean(time - half, time + half)
-        return ImuLog(time, values[:, :3], values[:, 3:])
+        vibration = np.vstack([self.vibration(time[rows]) for rows in row_blocks(len(time))])
+        return ImuLog(time, values[:, :3], values[:, 3:], vibration=vibration)

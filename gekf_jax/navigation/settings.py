@@ -14,6 +14,7 @@ from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.records import Recording, SensorLog
 from gekf_jax.sensors import BUILT_IN, Barometer, Heading, Odometer
 from gekf_jax.sensors.gnss import Gnss
+from gekf_jax.sensors.imu import Vibration
 from gekf_jax.sensors.noise import NoiseModel, arrays_only
 from gekf_jax.sensors.sensor import Plain, Sensor, Source
 from gekf_jax.sensors.standstill import Standstill
@@ -78,6 +79,7 @@ class Settings(Printed):
         odometer: used if the recording has speeds.
         barometer: used if it has heights.
         heading: used if it has headings.
+        vibration: how the process noise follows the vibration in the log.
         sensors: further `Sensor`s, by the names of their readings. Each is a table like the
             others: `settings.magnetometer` reads one, and `replace` changes it.
         noise_models: by aid, or "imu" for the process noise, an Equinox module that turns one
@@ -103,6 +105,7 @@ class Settings(Printed):
         "accelerometer's model. `false` gives the textbook filter.",
         kw_only=True,
     )
+    vibration: Vibration = eqx.field(default_factory=Vibration, kw_only=True)
     sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)
     noise_models: dict[str, NoiseModel] = eqx.field(
         default_factory=dict, converter=arrays_only, kw_only=True

@@ -30,6 +30,7 @@ class Steps(eqx.Module):
         still: 1 where the fixes confirm rest, else 0.
         readings: by aid, under the names of `Solution.aids`.
         sensors: the models that came with the log, which alone have no rows.
+        vibration: the white noise density that each channel's samples show; None if not measured.
     """
 
     time: Float[Any, " steps"]
@@ -40,3 +41,4 @@ class Steps(eqx.Module):
     still: Float[Any, " steps"]
     readings: dict[str, AidRows]
     sensors: dict[str, Measurement]
+    vibration: Float[Any, "steps 6"] | None = None

@@ -69,6 +69,7 @@ class _AtRest(Sensor):
             axis = pack(jnp.cos(state.position[0]), 0.0, -jnp.sin(state.position[0]))
         earth_rate = quaternion.to_body(state.attitude, earth.ROTATION_RATE * axis)
         gyro = state.gyro_bias + earth_rate / (1 - state.gyro_scale)
+        gyro = gyro + state.gyro_drift if "gyro_drift" in state.names else gyro
         return jnp.concatenate([state.velocity, gyro])
 
     def noise(self, stated: Array, context: Any) -> Float[Array, "6"]:

@@ -11,9 +11,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gekf_jax.checks import InputError, require_float64, require_type
 from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, Trajectory
+from gekf_jax.sensors.imu import imu_states
 from gekf_jax.simulation.aiding import Blocks, Simulator, TrueRows
 from gekf_jax.simulation.perfect import Truth
-from gekf_jax.simulation.scenarios import Scenario
+from gekf_jax.simulation.scenarios import Scenario, SensorSpec
 from gekf_jax.simulation.sensors import (
     ImuErrors,
     draw_imu_errors,
@@ -71,11 +72,16 @@ def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simul
         raise InputError(f"The seed must be a whole number from 0 to 2**63 - 1, not {seed}.")
     truth, key, gnss = true_motion(scenario, frame), jax.random.key(seed), scenario.gnss
     outliers = (gnss.outlier_rate, gnss.outlier_size) if gnss.outlier_rate else None
+    errors: dict[str, Any] = {}
+    for sensor in imu_states(scenario.imu).values():
+        imu, errors = _further_imu_errors(
+            Simulator.of(SensorSpec(sensor)), key_for(key, "imu"), truth.imu
+        )
+        truth, errors = replace(truth, imu=imu), jax.device_get(errors)
     run = jax.device_get(
         jax.jit(_add_errors)(truth, scenario.imu, key, scenario.imu_errors, outliers)
     )
     sensors: dict[str, Readings] = {}
-    errors: dict[str, Any] = {}
     for name, spec in scenario._installed.items():
         there = truth_at(scenario, time := spec.times(scenario.end_time), frame)
         rows = TrueRows.of(
@@ -90,6 +96,13 @@ def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simul
         latest = np.searchsorted(time, run.imu.time, "right")
         errors |= {block: np.vstack([first[block], blocks[block]])[latest] for block in blocks}
     return replace(run, sensors=sensors, sensor_errors=errors)
+
+
+@jax.jit
+def _further_imu_errors(simulator: Any, key: PRNGKeyArray, exact: ImuLog) -> tuple[ImuLog, Blocks]:
+    blocks = simulator.wander(simulator.initial(key), key, jnp.diff(exact.time, prepend=0.0))
+    values = simulator.sensor.corrupted(blocks, jnp.hstack([exact.gyro, exact.accel]))
+    return ImuLog(exact.time, values[:, :3], values[:, 3:]), blocks
 
 
 @eqx.filter_jit

@@ -255,6 +255,7 @@ class Scenario:
         return Settings(imu=self.imu).replace(
             gnss={"lever_arm": self.gnss.lever_arm, "correlated": False, **delays},
             vehicle={"kind": self.vehicle},
+            vibration={"gyro_factor": 0.0, "accel_factor": 0.0},
             gravity=paper if self.gravity == "paper" else self.gravity,
             **{name: spec.sensor for name, spec in self.sensors.items()},
         )

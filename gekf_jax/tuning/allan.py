@@ -95,8 +95,19 @@ class AllanAnalysis:
     warnings: tuple[str, ...]
 
     def noise_settings(self) -> dict[str, NDArray]:
-        """The four densities under `ImuSpec`'s names, in SI, one for each axis."""
-        return {
+        """The measured terms under `ImuSpec`'s names, in SI, one for each axis.
+
+        They are the four densities and, where the log determines a sensor's bias instability on
+        every axis, the Gauss-Markov process that stands for it.
+        """
+        drifts = {}
+        for name, fit in (("gyro", self.gyro), ("accel", self.accel)):
+            if fit.bias_instability.determined.all():
+                # Such a process's Allan deviation peaks at 0.617σ, at 1.89 correlation times. That
+                # is put on the floor of 0.664 B, where the curve is lowest.
+                drifts[f"{name}_drift_sigma"] = 0.664 / 0.617 * fit.bias_instability.value
+                drifts[f"{name}_drift_time"] = fit.tau[np.nanargmin(fit.model, axis=0)] / 1.89
+        return drifts | {
             "gyro_noise": self.gyro.noise.setting,
             "accel_noise": self.accel.noise.setting,
             "gyro_bias_walk": self.gyro.bias_walk.setting,

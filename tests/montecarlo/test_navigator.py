@@ -11,6 +11,7 @@ import pytest
 import gekf_jax as gekf
 from gekf_jax.cli.app import main
 from gekf_jax.logs import load_scenario
+from gekf_jax.simulation import GnssSpec, Steady
 from gekf_jax.tuning import error_budget
 
 TUNNEL = """
@@ -20,7 +21,6 @@ preset = "consumer"
 [gnss]
 outages = [[180, 40]]
 delay = "0.1 s"
-outlier_rate = "1 %"
 [odometer]
 rate = 10
 sigma = 0.1
@@ -82,23 +82,28 @@ def test_its_worst_run_is_replayed(folder, study):
 
 
 def test_a_delay_that_the_settings_do_not_know_costs_the_speed_times_the_delay():
+    """Outliers of 100 m do not change that: the gate rejects them."""
     car = gekf.scenario("car")
-    late = replace(
-        car, duration=40, vehicle="free", gnss=replace(car.gnss, velocity_sigma=None, delay=0.2)
+    cruise = replace(
+        car,
+        start=replace(car.start, yaw=0.0, velocity=(13, 0, 0)),
+        segments=(Steady(30),),
+        vehicle="free",
+        gnss=GnssSpec(5, 1.0, delay=0.2, outlier_rate=0.02, outlier_size=100),
     )
-    grid = {"assumed.gnss.delay": [0.1, 0.0]}
-    half, whole = gekf.sweep(late, grid, navigator=True, runs=16).values()
-    errors = [
-        np.hypot(*one.filters["gekf"].blocks["position"].rms[-1, :2]) for one in (half, whole)
-    ]
-    np.testing.assert_allclose(errors, [1.3, 2.6], rtol=0.2)  # at 13 m/s
+    settings = cruise.settings().replace(standstill={"detect": False})
+    half, whole = gekf.sweep(
+        cruise, {"assumed.gnss.delay": [0.1, 0]}, navigator=settings, runs=16
+    ).values()
+    errors = [one.filters["gekf"].blocks["position"].rms[-1, 0] for one in (half, whole)]
+    np.testing.assert_allclose(errors, [1.3, 2.6], rtol=0.2)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_plain_study_says_what_it_leaves_out(folder):
-    scenario = replace(load_scenario(folder / "tunnel.toml"), duration=30)
-    with pytest.warns(UserWarning, match="odometer, the delay .*, the outliers .*, the car's"):
-        result = gekf.monte_carlo(scenario, runs=128)
-    assert len(result.warnings) == 1 and len(result.filters["gekf"].blocks) == 7
+    scenario = load_scenario(folder / "tunnel.toml")
+    with pytest.raises(UserWarning, match=r"leaves out its odometer, the delay .*, the car's"):
+        gekf.monte_carlo(scenario)
     with pytest.raises(gekf.InputError, match="no effect on the plain filter"):
         gekf.sweep(scenario, {"odometer.sigma": [1]})
 
@@ -106,8 +111,11 @@ def test_the_plain_study_says_what_it_leaves_out(folder):
 def test_the_error_budget_covers_every_sensor(folder):
     scenario = replace(load_scenario(folder / "tunnel.toml"), duration=45, imu_rate=10)
     scenario = replace(scenario, gnss=replace(scenario.gnss, outages=[(35, 20)]), vehicle="free")
-    budget = error_budget(scenario, navigator=True)
-    worse = scenario.settings().replace(odometer={"sigma": 0.1001})
+    settings = scenario.settings().replace(
+        standstill={"detect": False}, gnss={"use_velocity": False}, observability_constraint=False
+    )
+    budget = error_budget(scenario, navigator=settings)
+    worse = settings.replace(odometer={"sigma": 0.1001})
     change = error_budget(scenario, navigator=worse).position_sigma - budget.position_sigma
     assert budget.position["odometer.sigma"].slope == pytest.approx(change / 1e-4, rel=0.01)
 

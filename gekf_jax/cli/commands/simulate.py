@@ -17,6 +17,7 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.settings.config import Config, dump_config
     from gekf_jax.logs.settings.scenario_file import load_scenario
+    from gekf_jax.sensors.imu import imu_states
     from gekf_jax.sensors.states import blocks_of, displays
     from gekf_jax.simulation.runs import simulate
 
@@ -34,7 +35,7 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
     with console.progress(f"Simulating {scenario.end_time:g} s of {scenario.name}"):
         run = simulate(scenario, seed, frame="ned")
     sensors = {name: spec.sensor for name, spec in scenario.sensors.items()}
-    shown = displays(blocks_of(sensors))
+    shown = displays(blocks_of(sensors | imu_states(scenario.imu)))
     true_errors: dict = {}
     for name, values in (vars(run.imu_errors) | run.sensor_errors).items():
         true_errors |= writers.state_columns(shown[name], values)

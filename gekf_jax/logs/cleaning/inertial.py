@@ -9,6 +9,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.cleaning.stamps import GAP_STEPS, usual_step
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.tabular.columns import ACCEL, GYRO
+from gekf_jax.records import rates_at_ends
 from gekf_jax.units import STANDARD_GRAVITY
 
 _FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate
@@ -61,27 +62,19 @@ def increment_spans(time: np.ndarray, delta_velocity: np.ndarray) -> np.ndarray:
     return np.where(long, np.where(gathered, steps, steady), spans)
 
 
-def increments_to_rates(time: np.ndarray, spans: np.ndarray, increments: np.ndarray) -> np.ndarray:
-    """Rates at the stamps, from the increments over the intervals that end at them."""
-    rates = increments / spans[:, None]
+def increments_to_rates(
+    time: np.ndarray, spans: np.ndarray, increments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rates at the stamps and `ImuLog.excess`, from increments over the intervals before them."""
+    means = increments / spans[:, None]
+    rates, excess = means.copy(), np.zeros_like(means)
     gaps = np.flatnonzero(np.diff(time) > GAP_STEPS * usual_step(time)) + 1
     for start, end in itertools.pairwise([0, *gaps, len(time)]):
         if end - start >= 3:
-            rates[start:end] = _rates_at_ends(spans[start + 1 : end, None], rates[start + 1 : end])
-    return rates
-
-
-def _rates_at_ends(spans: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Values at the n + 1 ends of n intervals from the means over them.
-
-    Fourth order for even spans. For any spans, the trapezoidal integral of the result keeps the
-    sum of the increments, apart from a term at each end.
-    """
-    pairs = spans[:-1] + spans[1:]
-    inner = (means[:-1] * spans[:-1] + means[1:] * spans[1:]) / pairs
-    rates = np.vstack([2 * means[0] - inner[0], inner, 2 * means[-1] - inner[-1]])
-    rates[1:-1] -= np.diff(spans * np.diff(rates, axis=0), axis=0) / (3 * pairs)
-    return rates
+            inner = slice(start + 1, end)
+            rates[start:end] = rates_at_ends(spans[inner, None], means[inner])
+            excess[inner] = means[inner] - (rates[start : end - 1] + rates[inner]) / 2
+    return rates, excess
 
 
 def window_means(time: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:

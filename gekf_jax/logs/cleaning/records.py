@@ -51,7 +51,12 @@ def imu_from(parts: Mapping[str, Rows], format: ImuFormat) -> tuple[ImuLog, list
         gyro, accel = gyro @ to_body, accel @ to_body
     inertial.check_accelerometer(rows, accel)
     inertial.check_gyro(rows, gyro, accel, unit_given=format.gyro_unit is not None)
-    return ImuLog(rows.columns["time"], gyro, accel, clipped=_flags(rows, to_body)), rows.warnings
+    excess = None
+    if "imu" in parts and rows.increments:  # sensors with clocks of their own are interpolated
+        excess = np.nan_to_num(rows.stack([f"{role} excess" for role in _ROLES["imu"]]))
+        excess = (excess.reshape(-1, 3) @ to_body).reshape(-1, 6)
+    log = ImuLog(rows.columns["time"], gyro, accel, clipped=_flags(rows, to_body), excess=excess)
+    return log, rows.warnings
 
 
 def _flags(rows: Rows, to_body: np.ndarray) -> np.ndarray | None:
@@ -82,8 +87,9 @@ def _to_rates(rows: Rows, format: ImuFormat, roles: Sequence[str]) -> None:
     if changes := sorted(rows.increments & {*roles}):
         gravity = rows.stack(ACCEL) if "accel_x" in roles else np.ones((len(time), 1))
         spans = inertial.increment_spans(time, gravity)
-        rates = inertial.increments_to_rates(time, spans, rows.stack(changes))
+        rates, excess = inertial.increments_to_rates(time, spans, rows.stack(changes))
         rows.columns |= zip(changes, rates.T, strict=True)
+        rows.columns |= zip((f"{role} excess" for role in changes), excess.T, strict=True)
 
 
 def _drop_missing(rows: Rows, roles: Sequence[str], reason: str) -> None:

@@ -93,7 +93,7 @@ Angles = Annotated[Triple, Quantity("deg", most_bare=math.tau + 1e-3)]
 # By the unit in which a setting is written, the largest bare number that is likely to be SI.
 _MOST_BARE = {"deg": 3.2, "deg/sqrt(h)": 0.1, "ug/sqrt(Hz)": 10, "deg/h/sqrt(h)": 0.5}
 _MOST_BARE |= dict.fromkeys(("deg/s", "deg/h", "%", "ppm"), 0.9) | {"ug/sqrt(h)": 5, "mg": 5}
-_MOST_BARE |= {"uT": 0.005, "uT/sqrt(s)": 0.001}
+_MOST_BARE |= {"ug": 5, "mrad": 0.5, "uT": 0.005, "uT/sqrt(s)": 0.001}
 
 
 def _key_type(field: dataclasses.Field) -> Any:

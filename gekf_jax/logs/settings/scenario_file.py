@@ -89,7 +89,8 @@ class _Imu(quantities.keys_for(ImuSpec, quantities.ImuPreset, _Table)):  # type:
         given = self.arguments(ImuSpec)
         if self.preset is not None:
             return ImuSpec.preset(self.preset, **given)
-        if missing := [f.name for f in dataclasses.fields(ImuSpec) if f.name not in given]:
+        required = (f.name for f in dataclasses.fields(ImuSpec) if f.default is not None)
+        if missing := [name for name in required if name not in given]:
             raise InputError(f"Add a preset ({', '.join(IMU_GRADES)}), or {', '.join(missing)}.")
         return ImuSpec(**given)
 
