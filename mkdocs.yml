@@ -17,6 +17,7 @@ nav:
       - conventions.md
       - choosing.md
       - your-own-log.md
+      - gnss-errors.md
       - sensors.md
       - live.md
       - native-logs.md

@@ -117,7 +117,8 @@ def _specifications(plan: Plan) -> Specs:
             unused = own in aids and own not in plan.navigator.delays
             # A factor only repeats its sigma's share, and a time is no source of error.
             is_time = parse_unit(declared.unit).dimension == parse_unit("s").dimension
-            other = declared.sign == "any" or declared.fit == "never" or key.endswith("factor")
+            is_factor = key.endswith(("factor", "fraction"))
+            other = declared.sign == "any" or declared.fit == "never" or is_factor
             if not (unused or is_time or other or getattr(table, key) is None):
                 specs[f"{name}.{key}"] = getattr(table, key)
     return specs

@@ -20,14 +20,17 @@ from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
 from gekf_jax.navigation.layout import assumptions
 from gekf_jax.navigation.model import Alignment
+from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.standstill import find_standstill, is_still
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
+from gekf_jax.sensors.gnss import Gnss
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.sensor import BLOCK, Blocks, Sensor
 from gekf_jax.simulation import Scenario, SensorSpec
 from gekf_jax.simulation.aiding import Simulator, TrueRows
+from gekf_jax.simulation.runs import simulate
 from gekf_jax.specs import ImuSpec, StartSpec
 
 # The navigator finds its stops in a whole log, which takes about 400 bytes a sample.
@@ -88,6 +91,8 @@ class Plan:
             delays = {k: v for k, v in delays.items() if k not in spec.sensor.replaces}
             delays[name] = float(spec.sensor.delay)
         self._blocks = None if navigator is False else self._find_rest(settings)
+        if settings.gnss.correlated and "gnss_position" in delays:
+            settings = settings.replace(gnss=self._measure_receiver(settings.gnss)).per_axis()
         self._assumptions = {} if self._blocks is None else assumptions(settings, self._blocks)
         delays |= dict.fromkeys(self._assumptions, 0.0)
         self._sensors = {k: s for k, s in settings.aids({}).items() if k in delays}
@@ -160,6 +165,13 @@ class Plan:
         blocks = find_standstill(noisy, fixes, settings)
         return blocks._replace(gyro=ImuSignal(imu, 0.0).mean(blocks.end - BLOCK, blocks.end)[:, :3])
 
+    def _measure_receiver(self, gnss: Gnss) -> Gnss:
+        """Likewise, with what `gekf run` would find of the fixes' errors in one log."""
+        if gnss.position_slow_fraction is not None and gnss.position_white_fraction is not None:
+            return gnss
+        pilot = dataclasses.replace(self.scenario, sensors={})
+        return gnss._completed(measure_receiver(Fixes.of(simulate(pilot).gnss, gnss, 0.0)))
+
     def _start(self) -> Alignment:
         first, level = self.first, np.array([0.0, 0.0, 0.0, 1.0])
         pose = first.geodetic[0], first.velocity[0], first.attitude[0]
@@ -175,12 +187,14 @@ class Plan:
         velocity = None if gnss.velocity_sigma is None else np.array(gnss.velocity_sigma)
         outliers = np.array(gnss.outlier_rate), np.array(gnss.outlier_size)
         further = {name: SensorSpec(sensor) for name, sensor in imu_states(scenario.imu).items()}
+        wander = np.array(gnss.slow_sigma), np.array(gnss.slow_time)
         return Hardware(
             scenario.imu.per_axis(),
             scenario.start_sigma.per_axis(),
             errors,
             (np.array(gnss.position_sigma), velocity),
             outliers if gnss.outlier_rate else None,
+            wander if gnss.slow_sigma and "gnss_position" in self._sensors else None,
             {
                 name: Simulator.of(spec, stated)
                 for name, spec in (further | dict(scenario.sensors)).items()
@@ -196,7 +210,7 @@ def _believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Sett
         settings = assumed.settings(frame).replace(
             imu=_paper_model(assumed.imu),
             start=vars(assumed.start_sigma),
-            gnss={"position_delay": 0.0, "velocity_delay": 0.0},
+            gnss={"position_delay": 0.0, "velocity_delay": 0.0, "correlated": False},
             observability_constraint=False,
             sensors={},
         )
@@ -204,7 +218,10 @@ def _believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Sett
         # `gekf simulate` writes its logs in NED.
         settings = assumed.settings("ned") if navigator is True else navigator
     # The receiver states its sigmas, and so they take the place of the settings' own.
-    sigmas = {key: getattr(assumed.gnss, key) for key in ("position_sigma", "velocity_sigma")}
+    sigmas = {
+        "position_sigma": assumed.gnss._stated_sigma,
+        "velocity_sigma": assumed.gnss.velocity_sigma,
+    }
     return settings.replace(gnss={k: v for k, v in sigmas.items() if v is not None}).per_axis()
 
 
@@ -226,6 +243,11 @@ def _left_out(scenario: Scenario, navigator: bool | Settings) -> Iterator[str]:
             yield (
                 f"This study of the plain filter leaves out {', '.join(unused)}. To study what "
                 "`gekf run` does with the scenario, give --navigator, or navigator=True."
+            )
+        if gnss.slow_sigma:
+            yield (
+                "The plain filter takes the receiver's slow error for white, so its bounds are too "
+                "tight. The navigator models it: give --navigator, or navigator=True."
             )
     specs = {"receiver": gnss, **(scenario.sensors if navigator else {})}
     for name, spec in specs.items():

@@ -24,6 +24,7 @@ from gekf_jax.navigation.model import Alignment, assemble, sensors_of
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
 from gekf_jax.sensors.aiding import AidRows
+from gekf_jax.sensors.gnss import SLOW
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.simulation import ImuErrors
 from gekf_jax.simulation.aiding import Blocks, Simulator, draw_blocks
@@ -33,7 +34,9 @@ from gekf_jax.simulation.sensors import (
     key_for,
     measure_fixes,
     measure_imu,
+    measure_position,
     outlier_factors,
+    slow_errors,
 )
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -47,6 +50,7 @@ class Hardware(eqx.Module):
         stated: the starting errors by block, (7, 3), with NaN where they are drawn.
         fix_sigmas: of the position, and of the velocity or None.
         fix_outliers: their share and size, or None.
+        fix_wander: the 1σ and the correlation time of the position's slow error, or None.
         noise: multiplies every draw; zero gives exact readings.
         averaged: over how many samples the IMU's errors are averaged for the aids.
     """
@@ -56,6 +60,7 @@ class Hardware(eqx.Module):
     stated: Float[Any, "7 3"]
     fix_sigmas: tuple[Any, Any]
     fix_outliers: tuple[Any, Any] | None
+    fix_wander: tuple[Any, Any] | None
     sensors: dict[str, Simulator]
     noise: Float[Any, ""]
     frame: str = eqx.field(static=True)
@@ -90,12 +95,18 @@ class Errors(NamedTuple):
 
 
 class Realisation(NamedTuple):
-    """One run's sensors. `sums` are the running sums of the IMU's error at the latest samples."""
+    """One run's sensors.
+
+    Attributes:
+        sums: the running sums of the IMU's error at the latest samples.
+        last_fix: the time of the latest fix (s), if the receiver has a slow error.
+    """
 
     key: PRNGKeyArray
     errors: Errors
     sample: Float[Array, "6"]
     sums: Float[Array, "averaged 6"] | None
+    last_fix: Float[Array, ""] | None
 
 
 class Simulated(NamedTuple):
@@ -136,7 +147,11 @@ def initialise(
     sample = jnp.concatenate(parts)
     sums = np.arange(1 - true.averaged, 1)[:, None] * (sample - exact) if true.averaged else None
     blocks = {k: one.initial(key_for(key, k), true.noise) for k, one in true.sensors.items()}
-    return Realisation(key, Errors(imu, blocks), sample, sums), errors[:3]
+    last_fix = None
+    if true.fix_wander is not None:
+        (draws,), last_fix = _normals(key_for(key, SLOW), true.noise, (3,)), jnp.zeros(())
+        blocks["gnss"] = {SLOW: true.fix_wander[0] * draws}
+    return Realisation(key, Errors(imu, blocks), sample, sums, last_fix), errors[:3]
 
 
 def simulate(
@@ -177,6 +192,11 @@ def simulate(
         fix_draws = fix_draws * outlier_factors(key, len(window.antenna), true.fix_outliers)
     fixes = measure_fixes(window.antenna, window.antenna_velocity, true.fix_sigmas, fix_draws)
     values: dict[str, Any] = dict(zip(("gnss_position", "gnss_velocity"), fixes, strict=True))
+    last_fix = before.last_fix
+    if true.fix_wander is not None:
+        slow, held, last_fix = _wander(true, window, before, key_for(key, SLOW))
+        values["gnss_position"] = measure_position(values["gnss_position"], 1.0, slow)
+        blocks["gnss"], last["gnss"] = {SLOW: held}, {SLOW: held[-1]}
     for name, simulator in aiding.items():
         own, (rows, rest) = key_for(key, name), window.truths[name]
         both = simulator.wander(
@@ -188,9 +208,23 @@ def simulate(
         values[name] = simulator.measure(at_readings, own, rows, true.frame, true.noise)
         blocks[name] = {k: v[_latest(window, name)] for k, v in at_readings.items()}
     values = {k: v[_latest(window, k)] for k, v in values.items() if k in window.aids}
-    after = Realisation(before.key, Errors(imu, last), samples[-1], sums)
+    after = Realisation(before.key, Errors(imu, last), samples[-1], sums, last_fix)
     simulated = Simulated(jnp.vstack([before.sample, samples]), around, values)
     return after, simulated, Errors(history, blocks)
+
+
+def _wander(
+    true: Hardware, window: Window, before: Realisation, key: PRNGKeyArray
+) -> tuple[Array, Array, Array]:
+    """The slow error at each of a window's fixes and after each step, and the last fix's time."""
+    assert true.fix_wander is not None and before.last_fix is not None
+    count, due = len(window.antenna), window.aids["gnss_position"].due
+    # The rows that pad the fixes take no time.
+    time = jax.lax.cummax(jnp.where(due, window.time, before.last_fix))
+    at_fixes = time[jnp.nonzero(due, size=count, fill_value=len(due) - 1)]
+    first, dt = before.errors.sensors["gnss"][SLOW], jnp.diff(at_fixes, prepend=before.last_fix)
+    slow = slow_errors(first, true.fix_wander, dt, *_normals(key, true.noise, (count, 3)))
+    return slow, jnp.vstack([first, slow])[jnp.cumsum(due)], time[-1]
 
 
 def _latest(window: Window, name: str) -> Array:

@@ -1,6 +1,7 @@
 """What a finished run says about the data and the settings, as warnings."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -9,9 +10,11 @@ from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.receiver import STEADY
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.navigation.steps import GNSS_AIDS
+from gekf_jax.navigation.whiteness import whiteness
 from gekf_jax.records import TimedWarning
 from gekf_jax.sensors.sensor import Plain, Sensor, label_of
 from gekf_jax.units import STANDARD_GRAVITY
@@ -55,7 +58,7 @@ def diagnose(
     yield from _about_start(log, segments, settings)
     for name, history in solution.aids.items():
         if not log.aids[name]._assumed:
-            yield from _about_sensor(name, log.aids[name], history, log.epoch)
+            yield from _about_sensor(name, solution.sensors[name], history, log.epoch)
     slip = solution.aids.get("no_slip")
     if slip is not None and slip.rejected.sum() > 0.1 * max(slip.used.sum(), _FEWEST_READINGS):
         yield (
@@ -154,16 +157,48 @@ def _about_sensor(name: str, sensor: Sensor, history: AidHistory, epoch: float) 
             f"{history.rejected.mean():.0%} of the {label} readings were rejected. Check the "
             f"delay, the lever arm and {key}."
         )
-    nis = history.nis_per_dof
-    if history.used.sum() >= _FEWEST_READINGS and not _LOW_NIS <= nis <= _HIGH_NIS:
-        size, bounds, change = (
-            ("small", "tight", "Raise") if nis > 1 else ("large", "wide", "Lower")
-        )
+    if history.used.sum() >= _FEWEST_READINGS:
+        yield from _about_noise(name, sensor, history, key)
+
+
+def _about_noise(name: str, sensor: Sensor, history: AidHistory, key: str) -> Iterator[str]:
+    """A small NIS says that sigmas are too large only if the errors are white."""
+    label, nis, white = label_of(name, sensor), history.nis_per_dof, whiteness(history)
+    fit = "" if isinstance(sensor, Plain) else ", or let `gekf tune` fit them"
+    stated = f"The {label} NIS is {nis:.3g} per degree of freedom, where 1 is right"
+    # A receiver's slow error moves the track with it, so that no residual can rule it out.
+    gnss = getattr(sensor, "gnss", None) if name in GNSS_AIDS else None
+    if nis > _HIGH_NIS:
         yield (
-            f"The {label} NIS is {nis:.3g} per degree of freedom, where 1 is right: its sigmas or "
-            f"the IMU's noise are far too {size}, and the bounds too {bounds}. {change} {key} or "
-            f"the noise{', or let `gekf tune` fit them' if has_settings else ''}."
+            f"{stated}: its sigmas or the IMU's noise are far too small, and the bounds too tight. "
+            f"Raise {key} or the noise{fit}."
         )
+    elif white.correlated and name == "gnss_position" and gnss and not gnss.correlated:
+        yield (
+            f"The {label} residuals are correlated in time, but gnss.correlated = false takes the "
+            "errors as white, so the bounds may be far too tight. Remove that setting."
+        )
+    elif white.correlated and white.lasting_nis > _HIGH_NIS:
+        yield (
+            f"The {label} residuals are not white: their means over {white.seconds:.2g} s are "
+            f"{white.lasting_nis**0.5:.1f} times as large as the filter expects, so the bounds are "
+            f"too tight whatever the NIS. Check the delay and the lever arm, or raise {key} or the "
+            "IMU's noise."
+        )
+    elif nis < _LOW_NIS and white.white and gnss is None:
+        yield (
+            f"{stated}, and the residuals are white: its sigmas or the IMU's noise are far too "
+            f"large, and the bounds too wide. Lower {key} or the noise{fit}."
+        )
+    elif nis < _LOW_NIS and name == "gnss_position" and (white.white or _is_steady(gnss)):
+        yield (
+            f"{stated}, and the fixes show no wander: its sigmas are far too large for their "
+            "scatter. The bounds may be too wide, but only a reference can rule out a slow error."
+        )
+
+
+def _is_steady(gnss: Any) -> bool:
+    return gnss.position_slow_time is not None and (gnss.position_slow_time >= STEADY).all()
 
 
 def _about_biases(solution: Solution, settings: Settings) -> Iterator[str]:

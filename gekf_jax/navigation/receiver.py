@@ -13,10 +13,13 @@ from gekf_jax.sensors.gnss import USUAL_TIME
 # Satellites come and go, and receivers smooth: errors of a few seconds that only the white part
 # can take up. It is therefore never less than this fraction of a sigma.
 _LEAST_WHITE = 0.25
-# Fixes that scatter less than this fraction are smoothed, and may hide wander from their velocity.
+# Fixes that scatter less than this fraction may be smoothed, so that their velocity wanders too.
 _SMOOTHED = 0.15
-# The correlation time (s) of a slow error that shows no wander at all.
-_STEADY = 3600.0
+# The correlation time (s) of a slow error that shows no wander at all, and the least of one that
+# does. With less, the filter would average away errors that in fact last for many minutes.
+STEADY, _SHORTEST = 3600.0, 100.0
+# The share of the variance of the drift between position and velocity that the velocity takes.
+_VELOCITY_SHARE = 0.5
 # A slow error in the velocity below this fraction of its sigma is not worth its states.
 _NEGLIGIBLE = 0.05
 # A fix is degraded if it states this many times the best sigma.
@@ -61,16 +64,18 @@ def measure_receiver(fixes: Fixes) -> dict[str, np.ndarray]:
     late = gnss.velocity_delay - gnss.position_delay
     velocity = np.column_stack([np.interp(time + late, time, v) for v in fixes.velocity[rows].T])
     drift = _Drift(time, moves, velocity)
-    if not (white < _SMOOTHED).any() and drift.is_noise(good * white):
+    raw = (white >= _SMOOTHED).all() or _is_flat(time, moves, good)
+    if raw and drift.is_noise(good * white):
         # The stated sigmas are merely too large, or hide a constant. That calls for wider bounds,
         # but for no other weighting of the fixes.
-        steady = {"position_slow_time": np.full(3, _STEADY), "position_white_fraction": np.ones(3)}
+        steady = {"position_slow_time": np.full(3, STEADY), "position_white_fraction": np.ones(3)}
         return found | steady
     # Either may be what wanders. Were the velocity trusted, its errors would carry the track away.
-    fraction = np.nan_to_num(
-        drift.rate(fixes.velocity_sigma[rows] / np.minimum(gnss.velocity_sigma_factor, 1.0))
-    )
-    if (fraction > _NEGLIGIBLE).any():
+    if np.isfinite(wander := drift.density(good * slow)):
+        found["position_slow_time"][:] = np.clip(2 / max(wander, 1e-12), _SHORTEST, USUAL_TIME)
+    velocity_sigma = fixes.velocity_sigma[rows] / np.minimum(gnss.velocity_sigma_factor, 1.0)
+    fraction = np.nan_to_num(drift.rate(velocity_sigma)) * np.sqrt(_VELOCITY_SHARE)
+    if gnss.position_slow_fraction is None and (fraction > _NEGLIGIBLE).any():
         found["velocity_slow_fraction"] = np.clip(fraction, _NEGLIGIBLE, 1.0)
     # A receiver that smooths shows little from one fix to the next, but more over a second.
     stride = max(round(1 / np.median(np.diff(time))), 1)
@@ -130,9 +135,13 @@ def _is_white(
         error = 1.15 / np.sqrt(max(np.isfinite(part).sum(), 1))
         if _scale(part) < np.exp(-_SIGNIFICANT * error):
             return False
-    # Motion, unlike white noise, grows eightfold when the fixes are twice as far apart.
-    scale = _scale(scatter)
-    return scale < 1.5 or _scale(_differences(time, moves, sigma, 2)) < 1.5 * scale
+    return _scale(scatter) < 1.5 or _is_flat(time, moves, sigma)
+
+
+def _is_flat(time: np.ndarray, moves: np.ndarray, sigma: np.ndarray) -> bool:
+    """Whether fixes twice as far apart scatter no more. Wander and the vehicle's motion would."""
+    near, far = (_scale(_differences(time, moves, sigma, stride)) for stride in (1, 2))
+    return far < 1.25 * near
 
 
 class _Drift:
@@ -166,3 +175,8 @@ class _Drift:
     def rate(self, sigma: np.ndarray) -> np.ndarray:
         """As a fraction of the velocity's `sigma`."""
         return _by_axis(self._change / (self._period * self._windows(sigma[1:]) @ self._weights))
+
+    def density(self, sigma: np.ndarray) -> float:
+        """As a random walk of the position, in its `sigma` squared a second."""
+        variance = self._period * self._windows(sigma[1:] ** 2) @ self._weights**2
+        return _scale(self._change / np.sqrt(variance)) ** 2

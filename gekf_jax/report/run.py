@@ -8,7 +8,13 @@ from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Code, Section, Table, Verdict, format_cell, render_page
 from gekf_jax.report.plots import Plot
-from gekf_jax.report.run_summary import QUANTITIES, error_figures, headline_rows, median_differences
+from gekf_jax.report.run_summary import (
+    QUANTITIES,
+    error_figures,
+    headline_rows,
+    median_differences,
+    verdict,
+)
 from gekf_jax.report.style import FILTER_LABELS
 from gekf_jax.sensors.sensor import label_of
 
@@ -41,26 +47,12 @@ def run_page(
     sections += [Section("Settings used", [Code(configuration)])] * bool(configuration)
     return render_page(
         "Navigation solution",
-        [_verdict(solution), Table(("Result", "Value"), headline_rows(solution, errors))],
+        [verdict(solution, errors), Table(("Result", "Value"), headline_rows(solution, errors))],
         sections,
         subtitle=method + direction,
         warnings=solution.warnings,
         axis=figures.time_axis(solution, gnss),
     )
-
-
-def _verdict(solution: Solution) -> str:
-    sigma = solution.sigma["position"][:: len(solution.trajectory.time) // 10_000 + 1]
-    if not len(sigma := sigma[np.isfinite(sigma[:, 0])]):
-        return "The filter failed at its first step: see the warnings."
-    nis = solution.fixes.nis_per_dof
-    fit = "The fixes scatter about as much as the filter expects."
-    if not nis <= 2:
-        fit = "The fixes scatter more than the filter expects, so its bounds are too tight."
-    elif nis < 0.5:
-        fit = "The fixes scatter less than the filter expects, so its bounds may be too wide."
-    level, height = np.median(np.hypot(*sigma[:, :2].T)), np.median(sigma[:, 2])
-    return f"The position's 1σ is typically {level:.2g} m level and {height:.2g} m in height. {fit}"
 
 
 def _path(solution: Solution, gnss: GnssLog) -> Section:

@@ -8,6 +8,8 @@ import numpy as np
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Solution
 from gekf_jax.navigation.steps import GNSS_AIDS
+from gekf_jax.navigation.whiteness import whiteness
+from gekf_jax.sensors.gnss import SLOW
 
 # By quantity: its unit in reports, that unit's size in SI, and its components.
 QUANTITIES = {
@@ -15,13 +17,15 @@ QUANTITIES = {
     "velocity": ("m/s", 1.0, ("north", "east", "down")),
     "attitude": ("deg", np.pi / 180, ("roll", "pitch", "yaw")),
 }
+# With less than this share of a component's errors within 3σ, a reference contradicts the bounds.
+_COVERED = 0.95
 
 
 def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
     """In SI units. `gnss` counts fixes by their positions."""
     aids = {name: _counts(history) for name, history in solution.aids.items()}
     results: dict[str, Any] = {
-        "warnings": list(solution.warnings),
+        "warnings": [*filter(None, [contradiction(errors)]), *solution.warnings],
         "samples": len(solution.trajectory.time),
         "heading_found_time": solution.heading_found_time,
         "gnss": _counts(solution.fixes),
@@ -44,6 +48,7 @@ def _counts(history: AidHistory) -> dict[str, Any]:
         "rejected": int(history.rejected.sum()),
         "recovered": int(history.recovered.sum()),
         "nis_per_dof": history.nis_per_dof,
+        "whiteness_ratio": whiteness(history).ratio,
     }
 
 
@@ -65,14 +70,65 @@ def median_differences(differences: Comparison) -> dict[str, np.ndarray]:
         return {name: np.nanmedian(np.abs(d), axis=0) for name, d in differences.error.items()}
 
 
+def _uncovered(errors: Comparison | None) -> list[str]:
+    """For each quantity that leaves its bounds, its worst component and how much is inside."""
+    found = []
+    for name in errors.error if errors else ():
+        assert errors is not None
+        coverage = np.nan_to_num(error_figures(errors, name)["coverage"], nan=1.0)
+        if coverage.min() < _COVERED:
+            part = QUANTITIES[name][2][coverage.argmin()]
+            found.append(f"{int(100 * coverage.min())}% of the {name} errors ({part})")
+    return found
+
+
+def contradiction(errors: Comparison | None) -> str | None:
+    """What to tell first if a reference's errors lie outside the solution's bounds; else None."""
+    if not (uncovered := _uncovered(errors)):
+        return None
+    return (
+        f"The reference contradicts the bounds: only {' and '.join(uncovered)} lie within 3σ, "
+        "where 99.7% should. Unless the reference is at fault, do not rely on these sigmas."
+    )
+
+
+def verdict(solution: Solution, errors: Comparison | None) -> str:
+    """The first sentences of a report: how good the position is, and whether to believe that."""
+    sigma = solution.sigma["position"][:: len(solution.trajectory.time) // 10_000 + 1]
+    if not len(sigma := sigma[np.isfinite(sigma[:, 0])]):
+        return "The filter failed at its first step: see the warnings."
+    level, height = np.median(np.hypot(*sigma[:, :2].T)), np.median(sigma[:, 2])
+    size = f"The position's 1σ is typically {level:.2g} m level and {height:.2g} m in height."
+    if (first := contradiction(errors)) is not None:
+        return f"{first} {size}"
+    if errors is not None:
+        return f"{size} The errors against the reference lie within the bounds."
+    nis, white = solution.fixes.nis_per_dof, whiteness(solution.fixes)
+    if not nis <= 2:
+        return f"{size} The fixes scatter more than the filter expects, so that is too little."
+    if white.correlated and (white.lasting_nis > 4 or SLOW not in solution.estimates):
+        return f"{size} The fixes' residuals are correlated in time, so that may be too little."
+    if SLOW in solution.estimates:
+        return (
+            f"{size} It includes the fixes' slow error, which is taken from their sigmas: only a "
+            "reference can check it."
+        )
+    if nis < 0.5:
+        return f"{size} The fixes scatter less than the filter expects."
+    return f"{size} The fixes scatter about as much as the filter expects."
+
+
 def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[str, str]]:
     time, fixes = solution.trajectory.time, solution.fixes
     found = solution.heading_found_time
+    # Where errors are correlated, the filter leaves room for more scatter than most fixes have.
+    right = "up to 1" if SLOW in solution.estimates else "1"
     rows = [
+        *(("Bounds contradicted", f"only {text} within 3σ") for text in _uncovered(errors)),
         ("Log", f"{len(time):,} samples over {time[-1] - time[0]:,.0f} s"),
         ("Heading found", "never" if found is None else f"after {found - time[0]:.1f} s"),
         ("Fixes", f"{fixes.used.sum():,} used, {fixes.rejected.sum():,} rejected"),
-        ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} (1 is right)"),
+        ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} ({right} is right)"),
     ]
     for name, aid in solution.aids.items():
         if name not in GNSS_AIDS and not solution.sensors[name]._assumed:

@@ -71,7 +71,7 @@ class Gnss(Source):
         "The same for the slow error. By default it is all of the sigma that is not white."
     )
     position_slow_time: PerAxis | None = _from_log(
-        "Its correlation time. By default 200 s, or an hour if the fixes show no wander.",
+        "Its correlation time. By default 100 to 200 s, or an hour if the fixes do not wander.",
         "s",
     )
     position_best_sigma: PerAxis | None = _from_log(
@@ -82,7 +82,7 @@ class Gnss(Source):
     )
     velocity_slow_fraction: PerAxis | None = _from_log(
         "The 1σ of a slow error in the velocity, as a fraction of its sigma and on top of it. By "
-        "default there is one if the fixes wander."
+        "default the log shows it, unless `position_slow_fraction` is given."
     )
     velocity_slow_time: Number = setting("20 s", "Its correlation time.", sign="positive")
     smoothing_time: Number = setting(

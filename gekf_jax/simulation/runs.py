@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gekf_jax.checks import InputError, require_float64, require_type
 from gekf_jax.records import GnssLog, ImuLog, Readings, Recording, Trajectory
+from gekf_jax.sensors.gnss import SLOW
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.simulation.aiding import Blocks, Simulator, TrueRows
 from gekf_jax.simulation.perfect import Truth
@@ -21,7 +22,9 @@ from gekf_jax.simulation.sensors import (
     key_for,
     measure_fixes,
     measure_imu,
+    measure_position,
     outlier_factors,
+    slow_errors,
 )
 from gekf_jax.simulation.truth import true_motion, truth_at
 from gekf_jax.specs import ImuSpec
@@ -36,7 +39,8 @@ class Simulation(eqx.Module):
         gnss: the fixes, with their errors.
         imu_errors: the true biases and scale factor errors at each sample.
         sensors: the readings of the scenario's further sensors, by name.
-        sensor_errors: the true values of the state blocks that they add, by block.
+        sensor_errors: the true values of the state blocks that they add, by block, and the slow
+            error of the latest fix as "gnss_slow_error" if the receiver has one.
     """
 
     truth: Trajectory
@@ -82,6 +86,14 @@ def simulate(scenario: Scenario, seed: int = 0, *, frame: str = "ecef") -> Simul
         jax.jit(_add_errors)(truth, scenario.imu, key, scenario.imu_errors, outliers)
     )
     sensors: dict[str, Readings] = {}
+    if gnss.slow_sigma is not None and len(taken := scenario.fix_times()):
+        slow = np.array(gnss.slow_sigma), gnss.slow_time
+        geodetic, error = jax.device_get(
+            _wander(run.gnss.geodetic, taken, slow, key_for(key, SLOW))
+        )
+        stated = np.broadcast_to(gnss._stated_sigma, error.shape).copy()
+        run = replace(run, gnss=replace(run.gnss, geodetic=geodetic, position_sigma=stated))
+        errors[SLOW] = error[np.maximum(np.searchsorted(taken, run.imu.time, "right") - 1, 0)]
     for name, spec in scenario._installed.items():
         there = truth_at(scenario, time := spec.times(scenario.end_time), frame)
         rows = TrueRows.of(
@@ -103,6 +115,14 @@ def _further_imu_errors(simulator: Any, key: PRNGKeyArray, exact: ImuLog) -> tup
     blocks = simulator.wander(simulator.initial(key), key, jnp.diff(exact.time, prepend=0.0))
     values = simulator.sensor.corrupted(blocks, jnp.hstack([exact.gyro, exact.accel]))
     return ImuLog(exact.time, values[:, :3], values[:, 3:]), blocks
+
+
+@jax.jit
+def _wander(geodetic: Array, time: Array, slow: tuple, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The fixes with a slow error added, and that error."""
+    dt, normals = jnp.diff(time, prepend=-jnp.inf), jax.random.normal(key, geodetic.shape)
+    error = slow_errors(jnp.zeros(3), slow, dt, normals)
+    return measure_position(geodetic, 1.0, error), error
 
 
 @eqx.filter_jit

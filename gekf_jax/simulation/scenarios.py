@@ -106,17 +106,20 @@ class SensorSpec(_Sampled):
 
 @dataclass(frozen=True)
 class GnssSpec(_Sampled):
-    """A simulated receiver with white errors. It takes its first fix at time zero.
+    """A simulated receiver. It takes its first fix at time zero.
 
     Attributes:
         rate: fixes a second.
-        position_sigma: m; one value, or one each for north, east and down.
+        position_sigma: of the white error, m; one value, or one each for north, east and down.
         velocity_sigma: the same in m/s. With None the receiver gives position only.
         outages: (start, seconds) of each span without fixes.
         lever_arm: antenna minus IMU, body axes, m.
         delay: how long after it was taken a fix is stamped, s.
         outlier_rate: the share of fixes that are outliers.
-        outlier_size: their 1σ, as a multiple of the stated one.
+        outlier_size: their 1σ, as a multiple of the white one.
+        slow_sigma: of a further, Gauss-Markov error in the position, m; None for none. The fixes
+            then state the root sum of squares of both sigmas.
+        slow_time: that error's correlation time, s.
     """
 
     rate: float = 1.0
@@ -125,11 +128,29 @@ class GnssSpec(_Sampled):
     outages: tuple[tuple[float, float], ...] = ()
     lever_arm: Triple = ZERO
     delay: float = 0.0
+    slow_sigma: float | Triple | None = field(default=None, kw_only=True)
+    slow_time: float = field(default=60.0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         settle(self, position_sigma=values.sigmas, velocity_sigma=values.sigmas)
-        settle(self, lever_arm=triple, delay=number)
+        settle(self, lever_arm=triple, delay=number, slow_sigma=values.sigmas, slow_time=positive)
+
+    @property
+    def _stated_sigma(self) -> NDArray:
+        return np.hypot(self.position_sigma, self.slow_sigma or 0.0)
+
+    def _error_model(self) -> dict[str, Any]:
+        """The keys of the navigator's `gnss` table that describe its position's errors."""
+        if self.slow_sigma is None:
+            return {"correlated": False}
+        return {
+            "position_sigma": self._stated_sigma,
+            "position_white_fraction": np.divide(self.position_sigma, self._stated_sigma),
+            "position_slow_fraction": np.divide(self.slow_sigma, self._stated_sigma),
+            "position_slow_time": self.slow_time,
+            "smoothing_time": 0.0,
+        }
 
 
 def _segments(name: str, value: Any) -> tuple[Segment, ...]:
@@ -253,7 +274,7 @@ class Scenario:
         paper = {"ecef": "point-mass", "ned": "series"}[choice("frame", frame, "ecef", "ned")]
         delays = {"position_delay": self.gnss.delay, "velocity_delay": self.gnss.delay}
         return Settings(imu=self.imu).replace(
-            gnss={"lever_arm": self.gnss.lever_arm, "correlated": False, **delays},
+            gnss={"lever_arm": self.gnss.lever_arm, **delays, **self.gnss._error_model()},
             vehicle={"kind": self.vehicle},
             vibration={"gyro_factor": 0.0, "accel_factor": 0.0},
             gravity=paper if self.gravity == "paper" else self.gravity,

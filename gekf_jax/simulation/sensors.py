@@ -100,6 +100,19 @@ def measure_fixes(
     return geodetic, velocity
 
 
+def slow_errors(
+    last: Vector, slow: tuple[Any, Any], dt: Float[Array, " n"], normals: Float[Array, "n 3"]
+) -> Float[Array, "n 3"]:
+    """A Gauss-Markov error of a (1σ, correlation time) after each of some steps from `last`."""
+
+    def step(error: Vector, row: tuple[Array, Array]) -> tuple[Vector, Vector]:
+        kept = jnp.exp(-row[0] / slow[1])
+        error = kept * error + slow[0] * jnp.sqrt(1 - kept**2) * row[1]
+        return error, error
+
+    return jax.lax.scan(step, last, (dt, normals))[1]
+
+
 def outlier_factors(key: PRNGKeyArray, count: int, outliers: tuple[Any, Any]) -> Array:
     """What multiplies the noise of each of `count` readings, for a (share, size) of outliers."""
     share, size = outliers

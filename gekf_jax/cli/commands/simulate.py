@@ -35,7 +35,8 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
     with console.progress(f"Simulating {scenario.end_time:g} s of {scenario.name}"):
         run = simulate(scenario, seed, frame="ned")
     sensors = {name: spec.sensor for name, spec in scenario.sensors.items()}
-    shown = displays(blocks_of(sensors | imu_states(scenario.imu)))
+    receiver = scenario.settings().gnss.aids("gnss", scenario.imu)
+    shown = displays(blocks_of(receiver | sensors | imu_states(scenario.imu)))
     true_errors: dict = {}
     for name, values in (vars(run.imu_errors) | run.sensor_errors).items():
         true_errors |= writers.state_columns(shown[name], values)

@@ -142,6 +142,8 @@ class _Gnss(_Sampled):
     velocity_sigma: Annotated[PerAxis, Quantity("m/s", "non-negative")] | None = None
     lever_arm: quantities.Lengths | None = None
     delay: quantities.Seconds | None = None
+    slow_sigma: Annotated[PerAxis, Quantity("m", "positive")] | None = None
+    slow_time: quantities.Duration | None = None
 
 
 class _Vehicle(TomlTable):
@@ -262,6 +264,9 @@ def dump_scenario(scenario: Scenario) -> str:
 
 def _as_file(scenario: Scenario) -> _File:
     s = scenario
+    # Without the slow error's keys if there is none, as format 1 had it.
+    usual = s.gnss.slow_sigma is None and s.gnss.slow_time == GnssSpec.slow_time
+    white = {"slow_time": None} if usual else {}
     sensors = {
         name: quantities.plain_values(spec.sensor)
         | _sampling(spec)
@@ -278,7 +283,7 @@ def _as_file(scenario: Scenario) -> _File:
             "vehicle": {"kind": s.vehicle},
             "imu": {"rate": s.imu_rate, **vars(s.imu)},
             "imu_errors": vars(s.imu_errors) if s.imu_errors else None,
-            "gnss": vars(s.gnss) | _sampling(s.gnss),
+            "gnss": vars(s.gnss) | _sampling(s.gnss) | white,
             **sensors,
             "segments": [_segment_table(segment) for segment in s.segments],
         }
