@@ -25,6 +25,7 @@ nav:
       - satellites.md
       - reports.md
       - tuning.md
+      - learned-noise.md
       - allan.md
       - scenarios.md
       - monte-carlo.md

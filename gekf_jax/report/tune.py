@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from gekf_jax.report.learning import learning_section, learning_summary
 from gekf_jax.report.page import Chart, Code, Section, Table, Verdict, render_page
 from gekf_jax.report.style import BLUE, GREY, VERMILION, new_figure
 from gekf_jax.tuning.results import Assessment, Fitted, Innovations, Tuning
@@ -24,7 +25,7 @@ def summary(tuning: Tuning) -> dict[str, Any]:
         "before": _summary(tuning.before),
         "after": _summary(tuning.after),
         "history": tuning.history,
-    }
+    } | ({"learning": learning_summary(tuning.learning)} if tuning.learning else {})
 
 
 def _summary(assessment: Assessment) -> dict[str, Any]:
@@ -115,6 +116,7 @@ def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str
         [conclusion, held_out_table(tuning)],
         [
             Section("Parameters", [_with_verdicts(tuning)]),
+            *([learning_section(tuning.learning)] if tuning.learning else []),
             Section("NIS before and after", [Chart(nis_figure(tuning), nis)]),
             Section(
                 "Loss",

@@ -206,6 +206,7 @@ class _Componentwise(_Gated):
             time,
             lambda state: self.sensor.residual(state, jnp.nan_to_num(reading.value), context),
             jnp.where(jnp.isnan(reading.value), jnp.nan, sigma),
+            sensor._rank(stated, own),
             lambda residual, sigma: sensor._restarts(belief, residual, sigma, own),
             self.gate,
             tuple(sensor.groups.values()),

@@ -22,9 +22,6 @@ from gekf_jax.sensors.sensor import Restart
 # Fewer rejected components than this say more against themselves than against the filter.
 _QUORUM = 3
 _FEWEST_READINGS = 3
-# A restart is an unbounded inflation and then a reading of the prior. The smoother is told of an
-# inflation of this many times the new variance, so that it carries nothing back through it.
-_FORGETTING = 1e6
 
 
 def update_by_component(
@@ -34,6 +31,7 @@ def update_by_component(
     time: Array,
     residual_at: Callable[[Any], Array],
     sigma: Float[Array, " m"],
+    rank: Float[Array, " m"],
     restarts: Callable[[Array, Array], Mapping[str, Restart]],
     gate: Gate,
     groups: tuple[tuple[str, ...], ...],
@@ -47,6 +45,7 @@ def update_by_component(
         time: of the reading, s.
         residual_at: the reading minus its prediction at a state. It must be finite throughout.
         sigma: of each component; NaN for one that is missing.
+        rank: the components are applied in rising order of this.
         restarts: as `Sensor._restarts`, given the residual and the sigma.
         gate: the limits, for one degree of freedom.
         groups: the values of `Sensor.groups`.
@@ -61,7 +60,7 @@ def update_by_component(
     sigma, residual = jnp.where(present, sigma, 1.0), jnp.where(present, residual, 0.0)
     H = jnp.where(present[:, None], -jacobian, 0.0)
     fresh = restarts(jnp.where(present, residual, jnp.nan), sigma)
-    shift, P, forgotten = _restarted(belief, fresh)
+    shift, P, fading = _restarted(belief, fresh)
     limit = gate.limits(1)[1]
 
     def apply(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
@@ -75,7 +74,7 @@ def update_by_component(
         return after, (new, S, weight)
 
     # The best components pin the state down first, which sharpens the gate for the doubtful ones.
-    order = jnp.argsort(jax.lax.stop_gradient(sigma))
+    order = jnp.argsort(rank)
     rows = (H @ np.eye(state.error_size)[list(columns)], residual, sigma**2)
     (correction, P), found = jax.lax.scan(apply, (shift, P), tuple(x[order] for x in rows))
     new, S, weight = (x[jnp.argsort(order)] for x in found)
@@ -93,18 +92,18 @@ def update_by_component(
     likelihood = -(cost + jnp.log(S).sum() + dof * math.log(2 * math.pi)) / 2
     share = 1 - jnp.sum(1 - weight) / jnp.maximum(dof, 1)
     common = (new, jnp.diag(S), nis, dof, likelihood, correction)
-    return belief, memory, GatedInnovation(*common, share, recovered, inflation + forgotten)
+    return belief, memory, GatedInnovation(*common, share, recovered, inflation, fading)
 
 
 def _restarted(belief: Belief, restarts: Mapping[str, Restart]) -> tuple[Array, Array, Array]:
-    """The shift of the estimate, the covariance, and the inflation that this amounts to."""
+    """The shift of the estimate, the covariance, and `GatedInnovation.fading`."""
     now, shift, sigma = (
         belief.state.join({name: 1.0 * new[field] for name, new in restarts.items()})
         for field in range(3)
     )
     variance = now * sigma**2
     P = belief.covariance * jnp.outer(1 - now, 1 - now) + jnp.diag(variance)
-    return now * shift, P, _FORGETTING * variance
+    return now * shift, P, jnp.stack([now, variance])
 
 
 def _remember(

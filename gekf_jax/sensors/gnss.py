@@ -178,9 +178,12 @@ class _Position(Sensor):
             found[EXCESS] = (factor * _rest(_EXCESS_WHITE) * excess, _EXCESS_TIME)
         return found
 
+    def _filled(self, stated: Array) -> Vector:
+        return jnp.where(jnp.isnan(stated), self.gnss.position_sigma, stated)
+
     def _split(self, stated: Array) -> tuple[Array, Array]:
         """A fix's sigma up to the best one, and the excess, which add as variances."""
-        sigma = jnp.where(jnp.isnan(stated), self.gnss.position_sigma, stated)
+        sigma = self._filled(stated)
         if not self.gnss._has_parts or self.gnss.position_best_sigma is None:
             return sigma, jnp.zeros(3)
         usual = jnp.minimum(sigma, self.gnss.position_best_sigma)

@@ -191,6 +191,9 @@ class Satellites(Sensor):
     def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
         return self.noise(stated, context)
 
+    def _rank(self, stated: Array, context: Any) -> Array:
+        return jnp.tile(sky.weight(context, xp=jnp), 2)
+
     def _noise_outputs(self, count: int) -> tuple[str, ...]:
         return "range", "rate", "slow error"
 

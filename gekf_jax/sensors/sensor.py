@@ -131,7 +131,7 @@ class Sensor(Source, Measurement[NavState]):
         Returns:
             The 1σ in SI, shape (m,).
         """
-        return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
+        return self._filled(stated)
 
     def features(self, expected: Array, stated: Array, imu: Array, context: Any) -> Features:
         """What a noise model may know of one reading, as single numbers by name.
@@ -146,7 +146,7 @@ class Sensor(Source, Measurement[NavState]):
             context: as for `expected`.
         """
         found = motion_features(imu)
-        found["log_stated_sigma"] = jnp.nan_to_num(jnp.nanmean(jnp.log(stated)))
+        found["log_stated_sigma"] = jnp.nan_to_num(jnp.nanmean(jnp.log(self._filled(stated))))
         if self._sized:
             found["size"] = jnp.linalg.norm(jnp.nan_to_num(expected))
         own = context.items() if isinstance(context, dict) else ()
@@ -191,6 +191,10 @@ class Sensor(Source, Measurement[NavState]):
     def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
         return {name: self}
 
+    def _filled(self, stated: Array) -> Array:
+        """The stated sigmas, with the setting's in place of any that are missing."""
+        return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
+
     def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
         """`noise`, times the factors of the noise model."""
         sigma = self.noise(stated, context)
@@ -203,6 +207,10 @@ class Sensor(Source, Measurement[NavState]):
     def _noise_outputs(self, count: int) -> tuple[str, ...]:
         """The names of a noise model's factors, for readings of so many components."""
         return self.columns or tuple(str(index + 1) for index in range(count))
+
+    def _rank(self, stated: Array, context: Any) -> Array:
+        """With `groups`, the lowest is applied first. It must not depend on what a fit moves."""
+        return jnp.arange(len(stated))
 
     def _restarts(
         self, belief: Belief, residual: Array, sigma: Array, context: Any

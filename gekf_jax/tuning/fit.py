@@ -15,6 +15,7 @@ from gekf_jax.navigation import Settings, prepare
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.records import Recording
+from gekf_jax.tuning.learning import learn_noise, require_learnable
 from gekf_jax.tuning.loss import Derivatives
 from gekf_jax.tuning.objectives import (
     AnyObjective,
@@ -48,6 +49,7 @@ def tune(
     frame: str = "ecef",
     imu_rate: float | None = 40.0,
     outages: Sequence[Outage] = (),
+    learn: Sequence[str] = (),
     progress: Callable[[float, float], None] | None = None,
 ) -> Tuning:
     """Fit settings to one or more recordings.
@@ -71,6 +73,9 @@ def tune(
             every sample. Before and after are always measured on every sample.
         outages: (seconds from the first fix, length) of each span whose fixes neither the fit nor
             its tests may use, in every recording.
+        learn: aids, or "imu", whose noise is then learned as a function of their features. It
+            trains the module that `settings.noise_models` has, or else a new `NoiseNetwork`. With
+            `parameters=[]` no constant is fitted first.
         progress: called with the work done and the work in all.
 
     Returns:
@@ -85,9 +90,15 @@ def tune(
     _check(recordings, optimizer, imu_rate)
     prepared = [prepare(recording, settings, outages=outages) for recording in recordings]
     given, settings = settings, functools.reduce(Settings.adopting, recordings, settings)
+    learn = [learn] if isinstance(learn, str) else list(dict.fromkeys(learn))
+    require_learnable(learn, settings, prepared)
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name before any work
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])
+    if learn:
+        choices: Any = {"filter": filter, "frame": frame, "imu_rate": imu_rate, "outages": outages}
+        choices |= {"parameters": parameters, "objective": objective, "optimizer": optimizer}
+        return _tune_and_learn(recordings, given, learn, choices, progress)
     space, base = _space(settings, parameters, recordings, prepared, outages)
     del prepared  # they can be large
     objectives, logs = (
@@ -116,6 +127,26 @@ def tune(
     warnings = (*notes, *_warnings(space, table, best, after, converged))
     history = tuple(search.history)
     return Tuning(fitted or given, table, before, after, bool(fitted), converged, history, warnings)
+
+
+def _tune_and_learn(
+    recordings: Sequence[Recording],
+    settings: Settings,
+    names: Sequence[str],
+    choices: dict[str, Any],
+    progress: Callable[[float, float], None] | None,
+) -> Tuning:
+    """The constants first, and then the noise models. Each counts for half of the work."""
+    report = progress or (lambda done, total: None)
+    logs = Logs(recordings, choices["outages"], (choices["filter"], choices["frame"]))
+    objectives = _objectives(choices["objective"], recordings)
+    if choices["parameters"] is None or len(choices["parameters"]):
+        tuning = tune(recordings, settings, **choices, progress=lambda a, b: report(a / b, 2))
+    else:
+        before = assess(logs, objectives, settings)
+        tuning = Tuning(settings, {}, before, before, False, True, (), ())
+    rate = choices["imu_rate"]
+    return learn_noise(tuning, names, logs, objectives, rate, lambda share: report(1 + share, 2))
 
 
 def _space(

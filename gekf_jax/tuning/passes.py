@@ -25,6 +25,7 @@ from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.steps import GNSS_AIDS, Steps
 from gekf_jax.records import Recording, Trajectory
 from gekf_jax.runtime import available_cores
+from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.traces import kept_jit
 from gekf_jax.tuning.objectives import (
     AnyObjective,
@@ -156,7 +157,7 @@ def filter_steps(model: Model, steps: Steps, last: Result) -> tuple[Result, dict
 
     def save(belief: Belief, innovations: dict) -> dict[str, Any]:
         return {"estimate": (belief.state, belief.covariance[:9, :9])} | {
-            name: (new.residual, new.covariance, new.dof, new.gate_weight)
+            name: (new.residual, _compact(new.covariance, aids[name]), new.dof, new.gate_weight)
             for name, new in innovations.items()
             if not aids[name]._assumed
         }
@@ -185,6 +186,22 @@ def _stacked(models: Sequence[Model]) -> Model:
     return jax.tree.map(stack, *models)
 
 
+def _compact(covariance: Any, sensor: Sensor) -> Any:
+    """Components that are applied one by one have independent residuals: the diagonal is all."""
+    return covariance.diagonal() if sensor.groups else covariance
+
+
+def _by_component(rows: Residuals) -> Residuals:
+    """A row for each component, so that an outlier among them costs only itself."""
+    count, residual = rows.residual.shape[1], rows.residual.reshape(-1, 1)
+    time, gate_weight, weight = (
+        x.repeat(count) for x in (rows.time, rows.gate_weight, rows.weight)
+    )
+    present = 1.0 * ((rows.residual != 0) | (rows.covariance != 1)).ravel()
+    variance = rows.covariance.reshape(-1, 1, 1)
+    return Residuals(time, residual, variance, present, gate_weight, weight * present)
+
+
 def pick(saved: dict[str, Any], steps: dict[str, Any]) -> dict[str, Any]:
     return {name: _take(saved[name], rows) for name, rows in steps.items()}
 
@@ -197,7 +214,8 @@ def trace_of(rows: dict[str, Rows], recorded: dict[str, Any], held_out: bool = F
         if name == "estimate":
             estimates = Estimates._make([*columns, own.reference])
         else:
-            innovations[name] = Residuals._make(columns)
+            whole = Residuals._make(columns)
+            innovations[name] = _by_component(whole) if whole.covariance.ndim == 2 else whole
     return Trace(innovations, estimates)
 
 

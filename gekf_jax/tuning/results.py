@@ -113,6 +113,39 @@ class Iteration(NamedTuple):
     seconds: float
 
 
+class Learned(NamedTuple):
+    """One noise model on a sample of n readings of the logs.
+
+    Attributes:
+        features: by name, each of shape (n,).
+        outputs: the names of its k factors.
+        factors: by which it multiplies the sigmas, shape (n, k).
+        effects: for each feature that varies, g values across its range, and the factors when
+            some m of the readings are given each value in turn, shape (g, m, k).
+    """
+
+    features: dict[str, np.ndarray]
+    outputs: tuple[str, ...]
+    factors: np.ndarray
+    effects: dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class Learning(NamedTuple):
+    """How noise models were trained.
+
+    Attributes:
+        models: by aid, as the best round left them.
+        history: the loss on the fitted and on the held-out data, at the start and after each round.
+        best: the round with the least held-out loss; zero if none improved on the start.
+        used: whether the models passed the held-out tests, and so are in the settings.
+    """
+
+    models: dict[str, Learned]
+    history: tuple[tuple[float, float], ...]
+    best: int
+    used: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Tuning(Tabular):
     """The outcome of a fit. `to_polars` and `to_pandas` give a row for each parameter, in SI.
@@ -126,6 +159,7 @@ class Tuning(Tabular):
         converged: whether it ended at an optimum.
         history: the loss as it fell. It rises where parameters go back to their start.
         warnings: what makes the result doubtful.
+        learning: what `learn` gave, or None.
     """
 
     settings: Settings = dataclasses.field(repr=False)
@@ -136,6 +170,7 @@ class Tuning(Tabular):
     converged: bool
     history: tuple[Iteration, ...] = dataclasses.field(repr=False)
     warnings: tuple[str, ...]
+    learning: Learning | None = dataclasses.field(default=None, repr=False)
 
     def _columns(self) -> Columns:
         fits = self.parameters.values()

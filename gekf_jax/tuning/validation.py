@@ -120,6 +120,13 @@ def _innovations(runs: Sequence[tuple[Pass, Any]]) -> dict[str, Innovations]:
         offset = max(elapsed - first, 0.0)
         for name in sorted(one.rows.keys() - {"estimate"}):
             rows, (residual, covariance, dof, gate_weight) = one.rows[name], recorded.rows[name]
+            if (
+                covariance.ndim == 2
+            ):  # as in a solution, an outlier counts as if on the gate's limit
+                variance = np.maximum(
+                    covariance, residual**2 / one.model.settings.gate.limits(1)[1]
+                )
+                covariance = variance[..., None] * np.eye(variance.shape[1])
             sound = np.isfinite(covariance).all(axis=(1, 2))
             inverse = np.linalg.pinv(np.where(sound[:, None, None], covariance, 0.0))
             nis = np.where(sound, np.einsum("ni,nij,nj->n", residual, inverse, residual), np.nan)

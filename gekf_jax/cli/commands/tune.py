@@ -1,5 +1,6 @@
 """`gekf tune`: noise, delays and lever arm from a log, with error bars."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -36,6 +37,15 @@ Outages = Annotated[
         help="Tune without the fixes from START seconds after the first. Repeatable.",
     ),
 ]
+Learn = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--learn",
+        metavar="AID",
+        help="Then learn this noise as a function, and write it to noise.npz: satellites, "
+        "gnss_position, odometer, imu and so on. Repeatable.",
+    ),
+]
 Optimizer = Annotated[
     Literal["lbfgs", "adam"],
     typer.Option("--optimizer", help="adam first takes steps on short windows of the log."),
@@ -54,12 +64,14 @@ def command(
     parameter: Parameters = None,
     optimizer: Optimizer = "lbfgs",
     outage: Outages = None,
+    learn: Learn = None,
 ) -> None:
     """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
     from gekf_jax import tuning
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.recording import load
     from gekf_jax.logs.settings.config import dump_config, load_config, rounded
+    from gekf_jax.logs.settings.noise_file import save_noise_models
     from gekf_jax.report.tune import held_out_table, parameter_table, render_tune, summary
 
     usual = ["outage-likelihood"] + ["reference-likelihood"] * (reference is not None)
@@ -76,8 +88,10 @@ def command(
         "reference-likelihood": tuning.ReferenceLikelihood(**accuracy),
         "reference-distance": tuning.ReferenceDistance(),
     }
-    names = ("config.toml", "summary.json", "report.html")
-    folder = OutputFolder(out, names, [imu, gnss, config, reference, *given.files.values()])
+    names = ["config.toml", "summary.json", "report.html"]
+    names += ["noise.npz"] * bool(learn or given.noise_file)
+    inputs = [imu, gnss, config, reference, given.noise_file, *given.files.values()]
+    folder = OutputFolder(out, names, inputs)
     # A short offset between the clocks is left for the fit to find as a delay.
     fits_delay = not parameter or any("delay" in name for name in parameter)
     logs = load(imu, gnss, given, reference, _LONGEST_DELAY * fits_delay).recording
@@ -92,19 +106,25 @@ def command(
             filter=filter,
             frame=frame,
             outages=outages,
+            learn=learn or (),
             progress=report,
         )
     console.warn(*result.warnings)
     warnings = [*logs.warnings, *result.warnings]
 
     moved = [name for name, fitted in result.parameters.items() if fitted.value != fitted.start]
-    tuned = given.with_settings(rounded(result.settings, moved, digits=4))
+    written = given
+    if result.settings.noise_models:
+        save_noise_models(folder.path("noise.npz"), result.settings.noise_models)
+        written = given.model_copy(update={"noise_file": Path("noise.npz")})
+    tuned = written.with_settings(rounded(result.settings, moved, digits=4))
     text = dump_config(tuned, "\n".join(["Written by gekf tune.", *result.warnings]))
     folder.write_text("config.toml", text)
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     choices = {"filter": filter, "frame": frame, "objectives": objectives, "optimizer": optimizer}
     used = {
         "parameters": parameter,
+        "learn": learn,
         "outages": outages,
         "config": given.with_settings(given.settings()),
     }

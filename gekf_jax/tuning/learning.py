@@ -1,0 +1,185 @@
+"""Train noise models through the filter: Adam on windows of the logs, stopped by held-out data."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+
+from gekf_jax.checks import InputError
+from gekf_jax.navigation import Settings
+from gekf_jax.navigation.chunks import CHUNK, spans
+from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.model import IMU_NOISES, imu_features
+from gekf_jax.sensors.noise import NoiseModel, NoiseNetwork, factors
+from gekf_jax.tuning.loss import score
+from gekf_jax.tuning.objectives import AnyObjective
+from gekf_jax.tuning.passes import Logs, Pass
+from gekf_jax.tuning.results import Learned, Learning, Tuning
+from gekf_jax.tuning.validation import assess, objection
+from gekf_jax.tuning.windows import Window, window_gradient, windows_of
+
+_MOST_ROUNDS = 10
+# A round takes a step on each window, but at least and at most this many.
+_STEPS = (12, 40)
+_LEARNING_RATE = 0.1
+# A round that lowers the held-out loss by less than this halves the learning rate. So many such
+# rounds end the training.
+_GAIN, _PATIENCE = 1.0, 3
+_MOST_SAMPLES = 10_000
+# A feature's effect is taken at so many values, on so many readings.
+_GRID, _HELD = 25, 300
+
+
+def require_learnable(
+    names: Sequence[str], settings: Settings, logs: Sequence[PreparedLog]
+) -> None:
+    """Refuse a name that no log has readings of, and a model that has nothing to train."""
+    known = ["imu", *dict.fromkeys(name for log in logs for name in log.readings)]
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"No noise can be learned for {name!r}: choose from {', '.join(known)}."
+            )
+        model = settings.noise_models.get(name)
+        if model is not None and not jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array)):
+            raise InputError(f"The noise model of {name} holds no array of floats to train.")
+
+
+def learn_noise(
+    tuning: Tuning,
+    names: Sequence[str],
+    logs: Logs,
+    objectives: Sequence[AnyObjective],
+    imu_rate: float | None,
+    report: Callable[[float], None],
+) -> Tuning:
+    """Go on from a fit of the constants, and keep the models only if they pass the same tests.
+
+    Args:
+        tuning: the fit so far.
+        names: the aids, or "imu". Those that the settings have no model for get a `NoiseNetwork`.
+        logs: the recordings.
+        objectives: to add up.
+        imu_rate: as in `tune`.
+        report: called with the share of the work that is done.
+    """
+    start = tuning.settings
+    passes = [one for group in logs.passes(start, objectives, imu_rate) for one in group]
+    samples = {name: _samples(name, passes) for name in names}
+    models = {
+        name: start.noise_models.get(name) or NoiseNetwork._for(*samples[name]) for name in names
+    }
+    models, history = _train(passes, start, models, report)
+    settings = _with(start, models)
+    best = int(np.argmin([held_out for _, held_out in history]))
+    after = assess(logs, objectives, settings) if best else tuning.after
+    reason = objection(tuning.after, after) if best else "no round did better on the held-out data"
+    shown = {name: describe(models[name], *samples[name]) for name in names}
+    learning = Learning(shown, tuple(history), best, reason is None)
+    report(1.0)
+    if reason is None:
+        return dataclasses.replace(
+            tuning, settings=settings, after=after, improved=True, learning=learning
+        )
+    warning = f"The learned noise is not used, because {reason}."
+    return dataclasses.replace(tuning, warnings=(*tuning.warnings, warning), learning=learning)
+
+
+def _train(
+    passes: Sequence[Pass], start: Settings, models: dict, report: Callable[[float], None]
+) -> tuple[dict, list[tuple[float, float]]]:
+    """The best models, and both losses at the start and after each round."""
+    weights, fixed = eqx.partition(jax.device_put(models), eqx.is_inexact_array)
+    start = _with(start, models)
+
+    def settings_at(weights: Any) -> Settings:
+        return _with(start, eqx.combine(weights, fixed))
+
+    def losses(weights: Any) -> tuple[float, float]:
+        recorded = [one.record([settings_at(weights)])[0] for one in passes]
+        return score(passes, recorded), score(passes, recorded, held_out=True)
+
+    optimizer, random = optax.scale_by_adam(0.7, 0.95), np.random.default_rng(0)
+    state, history, stalls = optimizer.init(weights), [losses(weights)], 0
+    least, windows = history[0][1], windows_of(passes, start, chunks=1)
+    while windows and stalls < _PATIENCE and len(history) <= _MOST_ROUNDS:
+        path = [weights]
+        for index in np.resize(random.permutation(len(windows)), np.clip(len(windows), *_STEPS)):
+            gradient = _gradient(settings_at(path[-1]), windows[index], list(models))
+            if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
+                step, state = optimizer.update(gradient, state)
+                path.append(optax.tree.add_scale(path[-1], -_LEARNING_RATE / 2**stalls, step))
+        # Each window pulls its own way. The mean over the later steps is steadier than the last.
+        mean = jax.tree.map(lambda *x: sum(x) / len(x), *path[len(path) // 2 :])
+        history.append(losses(mean))
+        stalls += not history[-1][1] < least - _GAIN
+        if history[-1][1] < least:
+            weights, least = mean, history[-1][1]
+            windows = windows_of(passes, settings_at(weights), chunks=1)
+        report(max(len(history) / (_MOST_ROUNDS + 2), stalls / (_PATIENCE + 1)))
+    return jax.device_get(eqx.combine(weights, fixed)), history
+
+
+def _gradient(settings: Settings, window: Window, names: list[str]) -> dict:
+    """Of the window's loss, to the arrays of the named models."""
+    settings = window.model.using(settings).settings
+    trained = eqx.tree_at(
+        lambda settings: [settings.noise_models[name] for name in names],
+        jax.tree.map(lambda _: False, settings),
+        [jax.tree.map(eqx.is_inexact_array, settings.noise_models[name]) for name in names],
+    )
+    found = window_gradient(settings, window, trained)[1].noise_models
+    return {name: found[name] for name in names}
+
+
+def _with(settings: Settings, models: dict) -> Settings:
+    return settings.replace(noise_models=settings.noise_models | models)
+
+
+def _samples(name: str, passes: Sequence[Pass]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The features of some of the logs' readings, and the names of the model's factors."""
+    parts: list[dict] = []
+    outputs: tuple[str, ...] = IMU_NOISES
+    for one in passes:
+        if name == "imu":
+            for at, end in spans(one.first, one.stop):
+                features = imu_features(one.steps(at, end, CHUNK))
+                parts.append({key: np.asarray(x)[: end - at] for key, x in features.items()})
+        elif name in one.log.readings:
+            sensor, rows = one.log.aids[name], one.log.readings[name]
+            context = sensor._with_turn(rows.context, rows.imu[:, :3])
+            features = jax.vmap(sensor.features)(rows.value, rows.sigma, rows.imu, context)
+            outputs = sensor._noise_outputs(rows.value.shape[1])
+            # A sensor with channels has features for each, also for the idle ones.
+            parts.append(
+                {
+                    key: np.asarray(x)[np.isfinite(rows.value[:, : x.shape[1]])]
+                    if x.ndim > 1
+                    else x
+                    for key, x in features.items()
+                }
+            )
+    whole = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    if not (count := len(next(iter(whole.values())))):
+        raise InputError(f"No noise can be learned for {name}: the logs hold no reading of it.")
+    chosen = np.random.default_rng(0).permutation(count)[:_MOST_SAMPLES]
+    return jax.tree.map(operator.itemgetter(chosen), whole), outputs
+
+
+def describe(model: NoiseModel, features: dict[str, Any], outputs: tuple[str, ...]) -> Learned:
+    """What a model gives for these readings, and what each feature does with the others held."""
+    evaluate, effects = jax.jit(lambda x: factors(model, x, len(outputs))), {}
+    held = {name: np.tile(x[:_HELD], (_GRID, 1)) for name, x in features.items()}
+    for name, values in features.items():
+        grid = np.linspace(np.quantile(values, 0.005), np.quantile(values, 0.995), _GRID)
+        if grid[-1] > grid[0]:
+            effects[name] = (
+                grid,
+                np.asarray(evaluate(held | {name: grid[:, None] + 0 * held[name]})),
+            )
+    return Learned(features, outputs, np.asarray(evaluate(features)), effects)
