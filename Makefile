@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# The tests that compile little, and a few that take the filter and the navigator from end to end.
+# The tests that compile little, and the filter's against a linear reference.
 QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics tests/report/test_page.py \
-	tests/filtering/test_linear_reference.py tests/navigation/test_start.py
+	tests/filtering/test_linear_reference.py --deselect tests/logs/test_satellite_table.py
 
 .PHONY: demo test quick docs lint benchmarks
 
