@@ -143,9 +143,14 @@ def assemble(
     return chosen, belief, Schedule(steps.dt, inputs, aids)
 
 
-def imu_features(steps: Steps) -> Features:
+def imu_features(steps: Steps, imu: ImuSpec) -> Features:
     """What a noise model of the IMU may know of each step."""
-    return motion_features((steps.before + steps.after) / 2)
+    # A simulated IMU, whose vibration is not measured, shows its own noise and no more.
+    own = jnp.concatenate([imu.gyro_noise * jnp.ones(3), imu.accel_noise * jnp.ones(3)])
+    shown = own + 0 * steps.before if steps.vibration is None else jnp.asarray(steps.vibration)
+    gyro, accel = jnp.log(jnp.mean(shown.reshape(-1, 2, 3) ** 2, axis=2) + 1e-24).T / 2
+    vibration = {"log_gyro_vibration": gyro, "log_accel_vibration": accel}
+    return motion_features((steps.before + steps.after) / 2) | vibration
 
 
 def _added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
@@ -155,7 +160,9 @@ def _added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
         added = added + settings.vibration.added_noise(imu, steps.vibration)
     if (model := settings.noise_models.get("imu")) is None:
         return added
-    gyro, accel = jnp.split(factors(model, imu_features(steps), len(IMU_NOISES)) - 1, 2, axis=1)
+    gyro, accel = jnp.split(
+        factors(model, imu_features(steps, imu), len(IMU_NOISES)) - 1, 2, axis=1
+    )
     change = jnp.hstack(
         [gyro * imu.gyro_noise * jnp.ones(3), accel * imu.accel_noise * jnp.ones(3)]
     )

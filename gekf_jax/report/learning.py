@@ -19,6 +19,8 @@ _FEATURES = {
     "turn_rate": ("Turn rate (deg/s)", 180 / np.pi),
     "specific_force": ("Specific force (m/s²)", 1.0),
     "log_stated_sigma": ("Logarithm of the stated sigma", 1.0),
+    "log_gyro_vibration": ("Log of the gyro's vibration", 1.0),
+    "log_accel_vibration": ("Log of the accel. vibration", 1.0),
     "size": ("Size of the reading (SI)", 1.0),
 }
 

@@ -148,7 +148,7 @@ def _samples(name: str, passes: Sequence[Pass]) -> tuple[dict[str, Any], tuple[s
     for one in passes:
         if name == "imu":
             for at, end in spans(one.first, one.stop):
-                features = imu_features(one.steps(at, end, CHUNK))
+                features = imu_features(one.steps(at, end, CHUNK), one.model.settings.imu)
                 parts.append({key: np.asarray(x)[: end - at] for key, x in features.items()})
         elif name in one.log.readings:
             sensor, rows = one.log.aids[name], one.log.readings[name]

@@ -13,6 +13,7 @@ from gekf_jax import InputError, Settings, navigate
 from gekf_jax.logs import Config, dump_config, load_config, save_noise_models
 from gekf_jax.navigation import align, prepare
 from gekf_jax.navigation.chunks import CHUNK, Run
+from gekf_jax.navigation.model import imu_features
 from gekf_jax.sensors import NoiseNetwork
 from gekf_jax.simulation import Drive
 
@@ -67,6 +68,20 @@ def test_the_factors_follow_the_features(logs):
     rows = np.searchsorted(calm.trajectory.time, [8.9, 13])
     ratio = (rough.sigma["velocity"] / calm.sigma["velocity"])[rows, 2]
     assert ratio[0] == pytest.approx(1, abs=0.01) and ratio[1] > 2
+
+
+def test_a_model_of_the_imu_is_told_of_vibration(logs):
+    draws = np.random.default_rng(0).normal(size=logs.imu.accel.shape)
+    shaken = logs.changed("imu", accel=logs.imu.accel + draws * (logs.imu.time > 15)[:, None])
+    steps = prepare(shaken.recording(), logs.settings).steps()
+    found = imu_features(steps, logs.settings.imu)
+    density = np.exp(np.median(found["log_accel_vibration"][steps.time > 20]))
+    assert density == pytest.approx(1 / np.sqrt(50), rel=0.3)
+    assert np.exp(np.median(found["log_accel_vibration"][steps.time < 10])) < density / 10
+    unmeasured = imu_features(dataclasses.replace(steps, vibration=None), logs.settings.imu)
+    np.testing.assert_allclose(
+        np.exp(unmeasured["log_gyro_vibration"]), logs.settings.imu.gyro_noise
+    )
 
 
 def test_a_model_that_does_not_fit_is_refused(logs):
