@@ -292,13 +292,22 @@ def _warnings(
             f"The best fit of {', '.join(beyond)} is too far from its start to be physical, so it "
             "is unchanged. Check the log's time base, axes and units."
         )
+    sigma, gnss = table.get("gnss.position_sigma.horizontal"), space.origin.gnss
+    if sigma and sigma.value < sigma.start and gnss.correlated and gnss._has_parts:
+        found.append(
+            f"The fixes state no accuracy, so the bounds still allow for a slow error of about "
+            f"{sigma.start:.2g} m, which only a reference can measure. If the receiver is better, "
+            "set gnss.position_sigma to its accuracy and tune again."
+        )
     for name, rows in after.aids.items():
         nis, count = rows.nis_per_dof(held_out=True), int(rows.held_out.sum())
         if count >= 20 and not 0.5 <= nis <= 2:
-            found.append(
-                f"The held-out NIS per degree of freedom of {name} is {nis:.3g}, not near 1: its "
-                "errors change along the log, or the model misses something."
+            meaning = (
+                "its bounds are wider than its scatter, which is safe"
+                if nis < 1
+                else "its errors change along the log, or the model misses something"
             )
+            found.append(f"The held-out NIS per degree of freedom of {name} is {nis:.3g}: {meaning}.")
         if len(rows.used) and (share := 1 - rows.used.mean()) > 0.1:
             found.append(f"The gate rejects {share:.0%} of {name}: check its time base and units.")
     return found

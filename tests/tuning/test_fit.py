@@ -204,6 +204,7 @@ def test_the_command_writes_a_configuration_that_reads_back(log, tmp_path, capsy
     np.testing.assert_allclose(gnss.position_slow_fraction * gnss.position_sigma, [2, 2, 4], 0.01)
     assert gnss.position_delay == pytest.approx(0.11, abs=0.01)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert any("slow error of about 2 m" in warning for warning in summary["warnings"])
     before, after = summary["before"], summary["after"]
     assert after["held_out_loss"] < before["held_out_loss"]
     assert after["outages"]["horizontal_rms"] < before["outages"]["horizontal_rms"]
