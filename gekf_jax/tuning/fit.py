@@ -307,7 +307,9 @@ def _warnings(
                 if nis < 1
                 else "its errors change along the log, or the model misses something"
             )
-            found.append(f"The held-out NIS per degree of freedom of {name} is {nis:.3g}: {meaning}.")
+            found.append(
+                f"The held-out NIS per degree of freedom of {name} is {nis:.3g}: {meaning}."
+            )
         if len(rows.used) and (share := 1 - rows.used.mean()) > 0.1:
             found.append(f"The gate rejects {share:.0%} of {name}: check its time base and units.")
     return found

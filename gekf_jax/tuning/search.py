@@ -19,7 +19,7 @@ from gekf_jax.tuning.windows import window_gradient, windows_of
 
 MOST_STEPS = 20
 # The search ends with a step that is within this many standard errors in every coordinate.
-_CLOSE = 0.5
+_CLOSE = 1.0
 # The furthest that one step moves any coordinate.
 _REACH = 1.5
 # Each step is tried at these multiples of its length.
@@ -104,7 +104,10 @@ class Search:
             errors = np.max(np.abs(step[free]) / found.sigma(free)[free])
             for _ in range(3):
                 step = self._step(found.gradient, hessian, free, reach)
-                trials = (np.clip(x + length * step, *self._space.limits) for length in _LENGTHS)
+                # A coordinate that the trust region has stopped may have much further to go.
+                further = np.where(np.abs(step) > 0.99 * _REACH, 3.0, 1.0)
+                lengths = [*_LENGTHS, further] if further.max() > 1 else _LENGTHS
+                trials = (np.clip(x + length * step, *self._space.limits) for length in lengths)
                 if moved := self._move(self._best(*trials)):
                     reach = min(2 * reach, _REACH)
                 if moved or errors < _CLOSE:
