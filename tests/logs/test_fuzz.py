@@ -6,7 +6,6 @@ import shutil
 
 import numpy as np
 import pytest
-from pynmeagps import calc_checksum
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs import dump_scenario, load_config, load_scenario, read_gnss, read_log
@@ -61,9 +60,10 @@ def sample(kind, files, trip, folder):
             "GPVTG,90.0,T,,M,1{}.0,N,18.5,K,A",
             "GPZDA,1200{:02}.00,08,07,2025,00,00",
         )
+        # With no checksums, so that the damage reaches the fields.
         bodies = [body.format(second) for second in range(9) for body in nmea]
         texts = {
-            "nmea": "".join(f"${b}{f'*{calc_checksum(b)}' * (COUNT % 2)}\n" for b in bodies),
+            "nmea": "".join(f"${b}\n" for b in bodies),
             "rtklib": "% GPST latitude(deg) longitude(deg) height(m) Q ns sdn(m) sde(m) sdu(m)\n"
             + "".join(
                 f"2025/07/08 12:00:{s:02}.0 40.1 -105.2 9.0 1 9 0.1 0.1 0.2\n" for s in range(20)

@@ -128,6 +128,13 @@ def test_sensor_logger(files, trip, tmp_path, platform):
         assert "1 row from before the recording began" in warning
 
 
+def test_a_phones_file_with_a_damaged_header_is_named(files, trip, tmp_path):
+    path = files.phone(tmp_path / "walk", trip, "android") / "Location.csv"
+    path.write_text(path.read_text().replace("horizontalAccuracy", "other"))
+    with pytest.raises(InputError, match=r"Location\.csv, line 1: the header lacks"):
+        read_log(path.parent)
+
+
 def each_format(files, trip, folder):
     yield files.ulog(folder / "a.ulg", files.px4(trip))
     yield files.dataflash(folder / "a.bin", files.ardupilot(trip))

@@ -129,6 +129,8 @@ def _find_columns(
     required: Sequence[str],
     message: Message | None = None,
 ) -> tuple[dict[str, Column], Message | None]:
+    if message is not None and not message.describes(headings):
+        raise InputError(f"the header lacks one of {', '.join(message.marks)}. Export it again.")
     if message is None and not isinstance(format.columns, tuple):
         message = exports.recognise(headings, required)
     columns = assign(
