@@ -34,7 +34,9 @@ def _curvature(belief: Belief) -> dict[str, Array]:
     """Until a turn, heading and hard iron trade along a circle, which a filter takes for a line."""
     across = belief.state.indices("field_error")[1]
     heading = _LEVEL_FIELD**2 * heading_variance(belief)[0] - belief.covariance[across, across]
-    return {"hard_iron": 0.75 * jnp.maximum(heading, 0.0) ** 2 / _LEVEL_FIELD**2}
+    # An error ψ leaves the line by m ψ²/2. The estimate wanders along the circle as far again as
+    # the truth lies from it, which doubles the variance of ψ.
+    return {"hard_iron": 3 * jnp.maximum(heading, 0.0) ** 2 / _LEVEL_FIELD**2}
 
 
 class Magnetometer(Sensor):
