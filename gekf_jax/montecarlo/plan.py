@@ -18,7 +18,7 @@ from gekf_jax.montecarlo.timeline import MOST_STEPS_KEPT, Due, Part, Timeline, W
 from gekf_jax.montecarlo.trial import Hardware, Navigator
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
-from gekf_jax.navigation.layout import assumptions
+from gekf_jax.navigation.layout import Aiding
 from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
@@ -93,7 +93,9 @@ class Plan:
         self._blocks = None if navigator is False else self._find_rest(settings)
         if settings.gnss.correlated and "gnss_position" in delays:
             settings = settings.replace(gnss=self._measure_receiver(settings.gnss)).per_axis()
-        self._assumptions = {} if self._blocks is None else assumptions(settings, self._blocks)
+        self._assumptions = (
+            {} if self._blocks is None else Aiding(settings, {}).assumptions(self._blocks)
+        )
         delays |= dict.fromkeys(self._assumptions, 0.0)
         self._sensors = {k: s for k, s in settings.aids({}).items() if k in delays}
         self.first = self.window(self.timeline.first)

@@ -161,12 +161,13 @@ def prepare(
     readings = dataclasses.replace(recording, gnss=gnss).readings
     if not np.isfinite(fixes.velocity).any():
         readings.pop("gnss_velocity", None)
-    for name, sensor in settings.aids(own).items():
+    aiding = Aiding(settings, own)
+    for name, sensor in aiding.sensors.items():
         if name in readings and sensor.replaces:
             kept = ~withheld(recording.gnss, outages, readings[name].time).any(axis=0)
             readings[name] = jax.tree.map(operator.itemgetter(kept), readings[name])
             readings = {key: log for key, log in readings.items() if key not in sensor.replaces}
-    log = lay_out(epoch, signal, fixes, readings, own, settings)
+    log = lay_out(epoch, signal, fixes, readings, aiding)
     if not len(log.readings[positioning(log.aids)].time):
         raise InputError(f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log.")
     clipping = find_clipping(imu)
@@ -174,23 +175,34 @@ def prepare(
     return dataclasses.replace(log, clipping=clipping, warnings=warnings)
 
 
+class Aiding:
+    """The aids that some settings and a log's `own` models give, which are slow to build."""
+
+    def __init__(self, settings: Settings, own: dict[str, Measurement]) -> None:
+        self.settings, self.own, self.sensors = settings, own, settings.aids(own)
+        self._sources = [t.assumptions for t in settings.tables.values() if isinstance(t, Source)]
+
+    def assumptions(self, blocks: Blocks) -> dict[str, Readings]:
+        """The pseudo-measurements that the settings ask for, by aid."""
+        return {name: log for source in self._sources for name, log in source(blocks).items()}
+
+
 def lay_out(
     epoch: float,
     imu: ImuSignal,
     fixes: Fixes,
     readings: Mapping[str, Readings],
-    own: dict[str, Measurement],
-    settings: Settings,
+    aiding: Aiding,
 ) -> PreparedLog:
     """`prepare` without its checks. The `readings` are stamped in the log's own time base."""
-    aids, stamped = settings.aids(own), {}
+    aids, stamped = aiding.sensors, {}
     for name, log in readings.items():
         context = log.context
         if context is None:
             context = aids[name].context(log.time, fixes.near(log.time - epoch))
         stamped[name] = Readings(log.time - epoch, log.value, log.sigma, context)
-    blocks = find_standstill(imu, fixes, settings)
-    return _lay_out(epoch, imu, fixes, blocks, stamped, own, settings)
+    blocks = find_standstill(imu, fixes, aiding.settings)
+    return _lay_out(epoch, imu, fixes, blocks, stamped, aiding)
 
 
 def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
@@ -201,14 +213,10 @@ def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
         if not log.aids[name]._assumed
     }
     imu = ImuSignal(log.imu.thinned(rate), 0.0)
-    thinned = _lay_out(log.epoch, imu, log.fixes, log.blocks, stamped, log.sensors, settings)
+    thinned = _lay_out(
+        log.epoch, imu, log.fixes, log.blocks, stamped, Aiding(settings, log.sensors)
+    )
     return dataclasses.replace(thinned, clipping=log.clipping)
-
-
-def assumptions(settings: Settings, blocks: Blocks) -> dict[str, Readings]:
-    """The pseudo-measurements that the settings ask for, by aid."""
-    sources = (table for table in settings.tables.values() if isinstance(table, Source))
-    return {name: log for source in sources for name, log in source.assumptions(blocks).items()}
 
 
 def _lay_out(
@@ -217,11 +225,10 @@ def _lay_out(
     fixes: Fixes,
     blocks: Blocks,
     stamped: Mapping[str, Readings],
-    own: dict[str, Measurement],
-    settings: Settings,
+    aiding: Aiding,
 ) -> PreparedLog:
-    grid, stamped = _bridge_gaps(imu), {**stamped, **assumptions(settings, blocks)}
-    aids = {name: sensor for name, sensor in settings.aids(own).items() if name in stamped}
+    grid, stamped = _bridge_gaps(imu), {**stamped, **aiding.assumptions(blocks)}
+    aids = {name: sensor for name, sensor in aiding.sensors.items() if name in stamped}
     readings, ends = {}, {}
     for name, log in stamped.items():
         readings[name], ends[name] = _place(aids[name], log, grid, imu)
@@ -229,7 +236,7 @@ def _lay_out(
     steps = {name: np.searchsorted(time, end) for name, end in ends.items()}
     samples, densities = np.searchsorted(time, imu.time), imu.gap_densities()
     return PreparedLog(
-        epoch, time, samples, readings, steps, imu, fixes, blocks, densities, aids, own
+        epoch, time, samples, readings, steps, imu, fixes, blocks, densities, aids, aiding.own
     )
 
 

@@ -9,6 +9,7 @@ import collections
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from gekf_jax.navigation.alignment import align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
-from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, lay_out
+from gekf_jax.navigation.layout import LONGEST_GAP, Aiding, PreparedLog, lay_out
 from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.navigator import admit_unknown_heading
 from gekf_jax.navigation.packed import ROWS, Packing, pack, pack_rows, stepper
@@ -118,7 +119,13 @@ class LiveNavigator:
             if not (columns := require_described(name, settings).columns):
                 raise InputError(f"The sensor {name!r} needs `columns`, a name for each component.")
             self._sizes[name] = len(columns)
-        self._sensors, self._method, self._lag = settings.aids({}), (filter, frame), lag + _MARGIN
+        self._aiding = Aiding(settings, {})
+        self._sensors, self._method, self._lag = (
+            self._aiding.sensors,
+            (filter, frame),
+            lag + _MARGIN,
+        )
+        self._delays = {name: float(self._sensors[name].delay) for name in self._sizes}
         self._replaced = {aid for name in self._sizes for aid in self._sensors[name].replaces}
         self._on_settled, self._problems = on_settled, collections.Counter[str]()
         self._repeats = RepeatWatch()
@@ -270,7 +277,7 @@ class LiveNavigator:
                 self._enqueue(name, reading)
 
     def _taken(self, name: str, reading: Reading) -> float:
-        return reading.time - float(self._sensors[name].delay)
+        return reading.time - self._delays[name]
 
     def _enqueue(self, name: str, reading: Reading) -> None:
         """Apply a reading at the latest sample, extrapolated, until a layout gives it its step."""
@@ -309,7 +316,7 @@ class LiveNavigator:
         fixes = Fixes.of(as_fixes(readings), self._settings.gnss, self._epoch)
         signal = ImuSignal(imu, self._epoch)
         readings = {name: log for name, log in readings.items() if name not in self._replaced}
-        log = lay_out(self._epoch, signal, fixes, readings, {}, self._settings)
+        log = lay_out(self._epoch, signal, fixes, readings, self._aiding)
         log = dataclasses.replace(log, clipping=find_clipping(imu))
         fresh = self._searching and self._search(log, lag == 0)
         if fresh or self._head is not None:
@@ -365,7 +372,10 @@ class LiveNavigator:
         self._step, self._outputs = stepper(
             self._packings[0], packing, self._packings[1], *self._method
         )
-        self._places, self._blank, rows = packing.places(), rows[-1], rows[:-1]
+        at, self._blank, rows = packing.places(), rows[-1], rows[:-1]
+        # Plain namespaces, as reading a field of an Equinox module takes microseconds.
+        aids = {name: SimpleNamespace(**vars(slots)) for name, slots in at.readings.items()}
+        self._places = SimpleNamespace(**vars(at) | {"readings": aids})
         self._longest_step = log.imu.longest_step
         samples = log.sample_steps[log.sample_steps >= first]
         final = samples[log.time[samples] <= log.time[-1] - lag]

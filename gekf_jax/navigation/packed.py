@@ -16,7 +16,7 @@ from gekf_jax.navigation.model import assemble, sensors_of
 from gekf_jax.navigation.steps import Steps
 
 # The most steps that one call takes. More would only make each call copy more.
-ROWS = 16
+ROWS = 32
 
 
 class Packing(NamedTuple):
