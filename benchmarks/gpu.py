@@ -97,11 +97,16 @@ def arrays(result: str) -> Iterator[tuple[str, int]]:
         yield kind, math.prod(map(int, re.findall(r"\d+", shape)))
 
 
+def written(fusion: str, result: str) -> str:
+    """A kernel's result, or only the part that it writes if it updates an array in place."""
+    update = re.search(r"ROOT %\S+ = \S+ dynamic-update-slice\(%param\S+ (%[\w.\-]+)", fusion)
+    return re.search(rf"{re.escape(update[1])} = (\S+)", fusion)[1] if update else result
+
+
 def count(program) -> collections.Counter:
     """Kernels, the bytes of their results, and their arithmetic by type, for one call.
 
-    A loop counts once for each pass, a conditional as its costliest branch, and a result that is
-    updated in place in full.
+    A loop counts once for each pass, and a conditional as its costliest branch.
     """
     text = program.as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.\-]+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
@@ -122,6 +127,7 @@ def count(program) -> collections.Counter:
                 if op in ARITHMETIC:
                     total.update(dict(arrays(result)))
                 if not fused:
+                    result = written(bodies[called[0]], result) if op == "fusion" else result
                     sizes = (n * (1 if k == "pred" else int(k[1:]) // 8) for k, n in arrays(result))
                     total.update(kernels=1, bytes=sum(sizes))
         return total
@@ -161,8 +167,6 @@ def filter_step(card: Card, frame: str = "ecef", **options) -> dict:
     sharding = jax.sharding.SingleDeviceSharding(card.device())
     rows = jax.ShapeDtypeStruct((RUNS, STEPS, 3), float, sharding=sharding)
     program = jax.jit(jax.vmap(likelihood)).lower(rows, rows, rows).compile()
-    if dump := os.environ.get("GEKF_HLO"):
-        Path(dump).write_text(program.as_text())
     return describe(card, count(program), program.memory_analysis().temp_size_in_bytes)
 
 

@@ -176,6 +176,3 @@ def put(matrix: Array, rows: Sequence[int], columns: Sequence[int], values: Arra
             part = part[: i.stop - i.start, : j.stop - j.start]
             matrix = jax.lax.dynamic_update_slice(matrix, part, (i.start, j.start))
     return matrix
-
-
-once = barrier

@@ -167,6 +167,3 @@ def _undo_updates(
 def _solve(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right. In a singular covariance, errors that are known or repeat others drop out."""
     return eliminate(matrix, right, solve=True, floor=_ROUNDING)[0]
-
-
-Hindsight, look_back = Smoothing, backward_pass

@@ -7,7 +7,7 @@ zero whatever the state, and its arrays are too short to fill a processor's vect
 - `interpret` follows the program entry by entry, and builds a `graph` in which constants are
   folded and equal expressions are shared. What it finds to be zero is zero for all finite inputs.
 - `emit` turns what is left into JAX operations, with the runs of a batch in the last axis.
-- `primitive` ties this to JAX's transformations.
+- `primitive` ties this to JAX's transformations, and `lower` chooses how many runs go at once.
 
 The result equals the plain function's to rounding. `jax.disable_jit()` runs the plain function.
 """

@@ -83,6 +83,8 @@ class Emitter:
         self.batched = reach(per_run, self.users.__getitem__)
         self.stored = self._stored(outputs)
         self.values: dict[Node, Any] = {}
+        # Inputs as they came. A loop reads their rows from there, to spare a transposed copy.
+        self.runs_first: dict[Node, Any] = {}
 
     def read(self, node: Node) -> Any:
         return node.detail if node.op == "constant" else self.values[node]
@@ -216,15 +218,19 @@ class Emitter:
 
         def body(carry: list, row: list) -> tuple[list, list]:
             self.values.update(zip(carried + rows, carry + row, strict=True))
+            for node in rows:
+                if (whole := self.runs_first.get(node.args[0])) is not None:
+                    part = lax.dynamic_index_in_dim(whole, self.values[node], 1, keepdims=False)
+                    self.values[node] = jnp.moveaxis(part, 0, -1)
             self.execute(loop.body)
             following = [self.like(node.args[1], node) for node in carried]
             return following, [self.read(node.args[0]) for node in stacks]
 
         if ends or stacks:
             first = [self.like(node.args[0], node) for node in carried]
-            last, stacked = lax.scan(
-                body, first, [self.read(n.args[0]) for n in rows], **loop.options
-            )
+            steps = jnp.arange(loop.options["length"])
+            arrays = [steps if n.args[0] in self.runs_first else self.read(n.args[0]) for n in rows]
+            last, stacked = lax.scan(body, first, arrays, **loop.options)
             final = dict(zip(carried, last, strict=True))
             self.values.update({node: final[node.args[0]] for node in ends})
             self.values.update(zip(stacks, stacked, strict=True))

@@ -1,11 +1,9 @@
 """A JAX primitive that holds a function, so that it is rewritten after every transformation."""
 
-import dataclasses
 import functools
 import logging
-import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,28 +12,22 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from gekf_jax import runtime
-from gekf_jax.scalarize.control import constants
-from gekf_jax.scalarize.emit import Emitter, reach
 from gekf_jax.scalarize.graph import Graph, Value
 from gekf_jax.scalarize.interpret import MOST_ENTRIES, evaluate, known
+from gekf_jax.scalarize.lower import LIBRARY, lower
+from gekf_jax.scalarize.program import Level, Program
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# On a CPU, runs go through a whole loop in tiles that fill one vector register. A tile's covariance
-# then stays in the first-level cache, and the coefficients of a row's update in registers.
-_REGISTER_BYTES = 32
 _OWN = {"scalarized", "small_product", "fusion_barrier"}
 _UNEXPORTED = {"add_any", "empty2", "stack", "unstack", "reshard"}
-_LIBRARY = {p.name for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
-_LIBRARY |= {"sort", "fft", "top_k", "conv_general_dilated"}
 _UNDERSTOOD = {
     primitive.name
     for module in (jax.lax, core.primitives)
     for primitive in vars(module).values()
     if isinstance(primitive, core.Primitive)
-} | {*_OWN, *_UNEXPORTED, *_LIBRARY}
+} | {*_OWN, *_UNEXPORTED, *LIBRARY}
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:
@@ -45,47 +37,6 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
             yield from equation.params["program"].primitives
         for inner in core.jaxprs_in_params(equation.params):
             yield from _primitives(inner)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Program:
-    """A function of flat arrays for one run, which is traced when first needed.
-
-    Attributes:
-        adjoint: if it gives a program's tangents, the transpose: from that program's arguments and
-            the cotangents that are not None, to the cotangents of the last `tangents` arguments.
-    """
-
-    function: Callable[..., list]
-    inputs: Sequence[Any]
-    outputs: Sequence[Any]
-    primitives: frozenset[str]
-    interpreter: Callable | None = None
-    adjoint: Callable | None = None
-    tangents: int = 0
-
-    @functools.cached_property
-    def jaxpr(self) -> Any:
-        return jax.make_jaxpr(self.function)(*self.inputs)
-
-    @functools.cached_property
-    def constant(self) -> list[np.ndarray]:
-        """Which entries of each output are the same for all inputs."""
-        graph = Graph()
-        inputs: list[Value] = [graph.variable(aval.shape, aval.dtype) for aval in self.inputs]
-        return [constants(output) for output in self.interpret(graph, inputs)]
-
-    def interpret(self, graph: Graph, arguments: list[Value]) -> list[Value]:
-        if self.interpreter:
-            return self.interpreter(graph, arguments)
-        return evaluate(graph, self.jaxpr, arguments)
-
-
-class Level(NamedTuple):
-    """One `vmap`: its size, and the arguments that have its axis. Outer ones come first."""
-
-    size: int
-    mapped: tuple[bool, ...]
 
 
 def scalarized(function: Callable[P, R]) -> Callable[P, R]:
@@ -123,6 +74,8 @@ def _call(traced: Any, arguments: list) -> list:
     # What it closes over becomes an argument too, unless it is small and concrete.
     passed = [isinstance(c, jax.core.Tracer) or c.size > MOST_ENTRIES for c in traced.consts]
     kept = [None if flag else c for c, flag in zip(traced.consts, passed, strict=True)]
+    if hasattr(jaxpr, "with_consts"):  # in later JAX it holds them, and would keep tracers alive
+        jaxpr = jaxpr.with_consts(kept)
     operands = [c for c, flag in zip(traced.consts, passed, strict=True) if flag] + arguments
 
     def split(values: Sequence, hold: Callable) -> tuple[list, list]:
@@ -234,64 +187,6 @@ def _transpose(cotangents: Sequence, *arguments: Any, program: Program, levels: 
     ]
 
 
-def _rewritten(*arguments: Any, program: Program, levels: tuple[Level, ...], tiled: bool) -> list:
-    graph = Graph()
-    inputs = [graph.variable(aval.shape, aval.dtype) for aval in program.inputs]
-    results = zip(program.interpret(graph, list(inputs)), program.outputs, strict=True)
-    outputs = [graph.whole(result, aval.dtype) for result, aval in results]
-    sizes = tuple(level.size for level in levels)
-    runs = math.prod(sizes)
-    axes = {
-        n: [k for k, level in enumerate(levels) if level.mapped[i]] for i, n in enumerate(inputs)
-    }
-    single = any(
-        node.dtype == np.float32 and len(node.shape) == 2
-        for node in reach(outputs, lambda n: n.args)
-    )
-    lanes = _REGISTER_BYTES // (4 if single else 8) if tiled else runs
-    emitter = Emitter(outputs, [node for node in inputs if axes[node]], lanes, tiled)
-
-    def tile(first: Any) -> list:
-        # The last tile is filled up by repeating the last run.
-        places = (
-            jnp.unravel_index(jnp.minimum(first + np.arange(lanes), runs - 1), sizes)
-            if tiled
-            else ()
-        )
-        for node, array in zip(inputs, arguments, strict=True):
-            if axes[node] and tiled:
-                array = array[tuple(places[k] for k in axes[node])]
-            elif axes[node]:
-                spread = (*axes[node], *range(len(sizes), len(sizes + node.shape)))
-                array = jax.lax.broadcast_in_dim(array, sizes + node.shape, spread)
-                array = array.reshape(runs, *node.shape)
-            emitter.values[node] = jnp.moveaxis(array, 0, -1) if axes[node] else array
-        emitter.execute(graph.statements)
-        return [
-            jnp.moveaxis(emitter.read(node), -1, 0)
-            if node in emitter.batched
-            else jnp.broadcast_to(emitter.read(node), (lanes,) * bool(sizes) + node.shape)
-            for node in outputs
-        ]
-
-    if not tiled:
-        return [x.reshape(sizes + n.shape) for x, n in zip(tile(0), outputs, strict=True)]
-    tiles = jax.lax.map(tile, np.arange(0, runs, lanes))
-    return [
-        x.reshape(len(x) * lanes, *n.shape)[:runs].reshape(sizes + n.shape)
-        for x, n in zip(tiles, outputs, strict=True)
-    ]
-
-
-def _lower(cpu: bool, context: Any, *arguments: Any, program: Program, levels: tuple) -> Any:
-    # Tiles pay only in a loop that is one kernel. They would undo XLA's own sharding of the runs.
-    devices = getattr(context.module_context.axis_context, "num_devices", 1)
-    whole_loop = runtime.loops_are_kernels() and program.primitives.isdisjoint(_LIBRARY)
-    tiled = cpu and whole_loop and devices == 1 and math.prod(size for size, _ in levels) > 1
-    function = functools.partial(_rewritten, program=program, levels=levels, tiled=tiled)
-    return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
-
-
 _scalarized = core.Primitive("scalarized")
 _scalarized.multiple_results = True
 _scalarized.def_impl(
@@ -301,5 +196,5 @@ _scalarized.def_abstract_eval(_shapes)
 batching.primitive_batchers[_scalarized] = _batch
 ad.primitive_jvps[_scalarized] = _jvp
 ad.primitive_transposes[_scalarized] = _transpose
-mlir.register_lowering(_scalarized, functools.partial(_lower, False))
-mlir.register_lowering(_scalarized, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_scalarized, functools.partial(lower, False))
+mlir.register_lowering(_scalarized, functools.partial(lower, True), platform="cpu")

@@ -1,0 +1,79 @@
+"""Lower a program: follow it, then emit it for one run, for tiles of runs, or for all at once."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from gekf_jax import runtime
+from gekf_jax.scalarize.emit import Emitter, reach
+from gekf_jax.scalarize.graph import Graph, Node
+from gekf_jax.scalarize.program import Level, Program
+
+# On a CPU, runs go through a whole loop in tiles that fill one vector register. A tile's covariance
+# then stays in the first-level cache, and the coefficients of a row's update in registers.
+_REGISTER_BYTES = 32
+# These call a library, which splits a loop into many kernels.
+LIBRARY = {p.name for p in vars(jax.lax.linalg).values() if isinstance(p, Primitive)}
+LIBRARY |= {"sort", "fft", "top_k", "conv_general_dilated"}
+
+
+def lower(cpu: bool, context: Any, *arguments: Any, program: Program, levels: tuple) -> Any:
+    # Tiles pay only in a loop that is one kernel. They would undo XLA's own sharding of the runs.
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    whole_loop = runtime.loops_are_kernels() and program.primitives.isdisjoint(LIBRARY)
+    tiled = cpu and whole_loop and devices == 1 and math.prod(size for size, _ in levels) > 1
+    function = functools.partial(_rewritten, program=program, levels=levels, tiled=tiled)
+    return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
+
+
+def _rewritten(*arguments: Any, program: Program, levels: tuple[Level, ...], tiled: bool) -> list:
+    graph = Graph()
+    inputs = [graph.variable(aval.shape, aval.dtype) for aval in program.inputs]
+    results = zip(program.interpret(graph, list(inputs)), program.outputs, strict=True)
+    outputs = [graph.whole(result, aval.dtype) for result, aval in results]
+    sizes = tuple(level.size for level in levels)
+    runs = math.prod(sizes)
+    lanes = _lanes(outputs) if tiled else runs
+    axes = [[k for k, level in enumerate(levels) if level.mapped[i]] for i in range(len(inputs))]
+    emitter = Emitter(
+        outputs, [n for n, own in zip(inputs, axes, strict=True) if own], lanes, tiled
+    )
+
+    def tile(first: Any) -> list:
+        for node, array, own in zip(inputs, arguments, axes, strict=True):
+            if own and tiled:  # the last tile is filled up by repeating the last run
+                places = jnp.unravel_index(jnp.minimum(first + np.arange(lanes), runs - 1), sizes)
+                array = array[tuple(places[k] for k in own)]
+            elif own:
+                spread = (*own, *range(len(sizes), len(sizes + node.shape)))
+                array = jax.lax.broadcast_in_dim(array, sizes + node.shape, spread)
+                array = emitter.runs_first[node] = array.reshape(runs, *node.shape)
+            emitter.values[node] = jnp.moveaxis(array, 0, -1) if own else array
+        emitter.execute(graph.statements)
+        return [
+            jnp.moveaxis(emitter.read(node), -1, 0)
+            if node in emitter.batched
+            else jnp.broadcast_to(emitter.read(node), (lanes,) * bool(sizes) + node.shape)
+            for node in outputs
+        ]
+
+    if not tiled:
+        return [x.reshape(sizes + n.shape) for x, n in zip(tile(0), outputs, strict=True)]
+    tiles = jax.lax.map(tile, np.arange(0, runs, lanes))
+    return [
+        x.reshape(len(x) * lanes, *n.shape)[:runs].reshape(sizes + n.shape)
+        for x, n in zip(tiles, outputs, strict=True)
+    ]
+
+
+def _lanes(outputs: list[Node]) -> int:
+    """How many runs fill a register. A float32 covariance decides, since it is most of the work."""
+    nodes = reach(outputs, lambda node: node.args)
+    single = any(node.op == "rows" and node.dtype == np.float32 for node in nodes)
+    return _REGISTER_BYTES // (4 if single else 8)
