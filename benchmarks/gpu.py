@@ -187,6 +187,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     parser.add_argument("--only", default="", help="the rows whose name has this text")
     options = parser.parse_args()
+    # Choosing Triton's tiles for a matrix product needs the card itself.
+    flags = "--xla_gpu_enable_triton_gemm=false --xla_gpu_autotune_level=0"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
     gekf.setup()
     rows = {}
     for card in CARDS:
@@ -194,7 +197,11 @@ def main() -> None:
             for precision in ("double", "mixed"):
                 if options.only in (name := f"{card.name}, {job}, {precision}"):
                     choice = {} if precision == "double" else {"precision": precision}
-                    rows[name] = row = function(card, **choice)
+                    try:
+                        rows[name] = row = function(card, **choice)
+                    except jax.errors.JaxRuntimeError as error:
+                        print(f"{name} did not compile: {str(error)[:200]}", flush=True)
+                        continue
                     cells = [x if isinstance(x, str) else f"{x:.3g}" for x in row.values()]
                     if len(rows) == 1:
                         print(f"| One step | {' | '.join(row)} |\n{'| --- ' * (len(row) + 1)}|")

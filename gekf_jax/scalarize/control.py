@@ -9,6 +9,9 @@ import numpy as np
 from gekf_jax.scalarize.graph import Graph, Node, Value, from_list
 from gekf_jax.scalarize.products import SMALL
 
+# jnp.diagonal branches on the platform, and its second branch serves all but Mosaic.
+DIAGONAL_PLATFORMS = (("mosaic",), None)
+
 
 @dataclasses.dataclass
 class Loop:
@@ -114,7 +117,7 @@ def branch(graph: Graph, equation: Any, args: list[Value], evaluate: Callable) -
     programs, index = equation.params["branches"], graph.whole(args[0], np.int32)
     if index.op == "constant":
         return evaluate(graph, programs[np.clip(index.detail, 0, len(programs) - 1)], args[1:])
-    if equation.params.get("branches_platforms") == (("mosaic",), None):  # as in jnp.diagonal
+    if equation.params.get("branches_platforms") == DIAGONAL_PLATFORMS:
         return evaluate(graph, programs[1], args[1:])
     avals, bodies, outcomes = [variable.aval for variable in equation.outvars], [], []
     apart = [aval.size <= SMALL and isinstance(aval.dtype, np.dtype) for aval in avals]

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from gekf_jax.scalarize.control import DIAGONAL_PLATFORMS
 from gekf_jax.scalarize.graph import Graph, Value
 from gekf_jax.scalarize.interpret import MOST_ENTRIES, evaluate, known
 from gekf_jax.scalarize.lower import LIBRARY, lower
@@ -21,7 +22,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _OWN = {"scalarized", "small_product", "fusion_barrier"}
-_UNEXPORTED = {"add_any", "empty2", "stack", "unstack", "reshard"}
+_UNEXPORTED = {"add_any", "empty2", "stack", "unstack", "reshard", "stop_gradient", "name"}
+_UNEXPORTED |= {"platform_index"}
 _UNDERSTOOD = {
     primitive.name
     for module in (jax.lax, core.primitives)
@@ -33,6 +35,8 @@ _UNDERSTOOD = {
 def _primitives(jaxpr: Any) -> Iterator[str]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name
+        if equation.params.get("branches_platforms") not in (None, DIAGONAL_PLATFORMS):
+            yield "platform_dependent"
         if equation.primitive is _scalarized:
             yield from equation.params["program"].primitives
         for inner in core.jaxprs_in_params(equation.params):

@@ -7,13 +7,14 @@ import pytest
 import gekf_jax as gekf
 
 
-def test_mixed_precision_follows_double_and_returns_float64(spring):
+def test_mixed_precision_follows_double_and_returns_float64(spring, caplog):
+    caplog.set_level("INFO", "gekf_jax.scalarize")
     problem = spring()
     double, mixed = (
         gekf.run(problem.filter, problem.start, problem.schedule(), precision=precision)
         for precision in ("double", "mixed")
     )
-    assert mixed.status == gekf.Status.OK
+    assert mixed.status == gekf.Status.OK and "Not scalarized" not in caplog.text
     assert {leaf.dtype for leaf in jax.tree.leaves((mixed.belief, mixed.saved))} == {
         np.dtype(float)
     }

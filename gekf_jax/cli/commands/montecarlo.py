@@ -45,7 +45,7 @@ NavigatorConfig = Annotated[
 ]
 Precision = Annotated[
     Literal["double", "mixed"],
-    typer.Option(help="mixed holds the covariance in float32, which is faster."),
+    typer.Option(help="mixed holds the covariance in float32, which suits a GPU."),
 ]
 ChunkSize = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most runs to hold at once.")
