@@ -8,6 +8,7 @@ from gekf_jax.cli import console, options
 
 # The whole run is held in memory, at about a kilobyte a row.
 _MOST_ROWS = 10_000_000
+_FORMAT_1_HEADING = b"# The simulated sensors, for gekf run."
 _MARKS = "\n# Checksums by which gekf simulate knows its own files: "
 
 
@@ -68,6 +69,8 @@ def _mark(path: Path) -> str:
 def _require_own(config: Path, tables: list[Path]) -> None:
     """These names are also those of people's own logs, which must not be replaced."""
     text, _, marks = (config.read_bytes() if config.exists() else b"").partition(_MARKS.encode())
+    if not marks and text.startswith(_FORMAT_1_HEADING) and config.with_name("truth.csv").exists():
+        return  # format 1 had no checksums
     found = {table: _mark(table) for table in tables if table.exists()}
     found |= {config: f"{zlib.crc32(text):08x}"} if config.exists() else {}
     for path, mark in found.items():
