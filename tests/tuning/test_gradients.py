@@ -28,8 +28,9 @@ def loss(make_flight, right):
     geodetic = np.array(earth.ned_to_geodetic(jumps, log.gnss.geodetic))
     geodetic[7::31], geodetic[11::13, 2] = np.nan, np.nan
     log = Recording(log.imu, GnssLog(log.gnss.time, geodetic, log.gnss.position_sigma))
-    # Clear of the corner where a standstill's sigma is the larger of the noise and the scatter.
-    settings = right.replace(imu={"gyro_noise": 3 * right.imu.gyro_noise})
+    # Clear of the corners where a noise meets the standstill's scatter or the measured vibration.
+    noise = {key: 3 * getattr(right.imu, key) for key in ("gyro_noise", "accel_noise")}
+    settings = right.replace(imu=noise)
     space = Space(settings.replace(gnss={"position_delay": 0.2}), NAMES)
     return Loss(Logs([log]).passes(space.origin, [OutageLikelihood()], None)[0], space)
 
@@ -42,8 +43,9 @@ def differences(loss):
         ahead, behind = loss.at(nudge, -nudge)
         return (ahead.value - behind.value) / 2
 
-    # The fixes' sigma moves outliers along the gate's curve, which has corners.
-    steps = np.where(np.char.endswith(NAMES, "factor"), 3e-4, 3e-3)
+    # Long steps keep clear of rounding. But the fixes' settings move outliers along the gate's
+    # curve, which has corners.
+    steps = np.array([1e-2, 1e-2, 1e-2, 1e-2, 3e-4, 3e-3, 3e-3])
     return np.array([8 * central(e) - central(2 * e) for e in np.diag(steps)]) / (6 * steps)
 
 
