@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from gekf_jax.navigation import compare
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # By tests that also check what they give.
@@ -26,9 +28,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         exec(compile(example, page.name, "exec"), names)
     if page.name == "README.md":
-        error = names["result"].belief.state.offset_to(names["log"].truth.geodetic[-1])
-        assert abs(error).max() < 2
-        assert 0 < abs(names["slope"].imu.accel_bias_walk) < float("inf")
+        solution, truth = names["solution"], names["log"].truth
+        assert abs(compare(solution, truth).error["position"][-1]).max() < 1
+        assert 1 < names["study"].filters["gekf"].outages[0].horizontal_rms < 5
 
 
 def anchors(page):
