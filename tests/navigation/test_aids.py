@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from gekf_jax.fields import keys_of
 from gekf_jax.navigation import Settings, align, navigate, prepare
 from gekf_jax.navigation.model import assemble
 from gekf_jax.records import ScalarLog
@@ -78,17 +79,31 @@ def test_a_barometer_that_jumps_is_followed(car, aids, inside):
 
 # These change the program, and are tested below without compiling it again.
 STRUCTURAL = {"gnss.use_velocity", "standstill.detect", "vehicle.kind", "gate.probability"}
+STRUCTURAL |= {"gnss.correlated"}
 CHANGES = {
     "start.roll_pitch_yaw": [0, -0.1, -2.0],
     "vehicle.mounting": np.radians(MOUNTING),
     "standstill.gyro_threshold": 1e-6,
     "standstill.accel_threshold": 1e-6,
 }
+# These are None or idle by default, and add states. Each table's are tried on top of one another.
+FURTHER = {
+    "gnss": {
+        "position_white_fraction": 0.3,
+        "position_slow_fraction": 0.4,
+        "position_slow_time": 50,
+    }
+    | {"position_best_sigma": 0.5, "velocity_slow_fraction": 0.4}
+    | {"velocity_slow_time": 20, "smoothing_time": 1},
+    "imu": {"gyro_drift_sigma": 1e-3, "gyro_drift_time": 20, "gyro_misalignment_sigma": 1e-3}
+    | {"accel_drift_sigma": 0.01, "accel_drift_time": 20, "accel_misalignment_sigma": 1e-3},
+}
 KEYS = [
     f"{name}.{key}"
     for name, table in vars(Settings()).items()
     if dataclasses.is_dataclass(table)
-    for key in vars(table)
+    for key in keys_of(table)
+    if key not in FURTHER.get(name, ())
 ]
 
 
@@ -114,6 +129,21 @@ def test_a_changed_setting_changes_the_output(car, ending, key):
     assert np.abs(run(**{table: {name: value}}) - usual).max() > 1e-9
 
 
+@pytest.mark.parametrize("table", FURTHER)
+def test_a_changed_optional_setting_changes_the_output(car, table):
+    given = {"start": {"roll_pitch_yaw": [0, -0.1, -2.0]}, "vehicle": {"kind": "free"}}
+    settings = car.settings.replace(standstill={"detect": False}, **given)
+    recording = car.keeping("imu", slice(1000)).recording()
+
+    def run(**changes):
+        chosen = settings.replace(**{table: FURTHER[table] | changes})
+        return navigate(recording, chosen).trajectory.velocity[-1]
+
+    usual = run()
+    for key, value in FURTHER[table].items():
+        assert np.abs(run(**{key: 1.5 * value}) - usual).max() > 1e-9, key
+
+
 def test_the_switches_change_the_model(car):
     def aids_with(**tables):
         return set(prepare(car.recording(), car.settings.replace(**tables)).readings)
@@ -129,3 +159,7 @@ def test_the_switches_change_the_model(car):
     filter, _, schedule = jax.eval_shape(lambda: assemble(*model, "gekf", "ecef"))
     assert type(filter.dynamics.gravity).__name__ == "PointMassGravity"
     assert schedule.aids["gnss_velocity"].gate.probability == 0.9
+    for correlated in (True, False):
+        chosen = settings.replace(gnss={"correlated": correlated, "position_slow_fraction": 0.5})
+        _, belief, _ = jax.eval_shape(lambda s=chosen: assemble(s, *model[1:], "gekf", "ecef"))
+        assert ("gnss_slow_error" in belief.state.names) == correlated
