@@ -31,8 +31,11 @@ class InTurns(eqx.Module):
 @pytest.fixture(scope="module")
 def logs(make_logs):
     logs = make_logs([Drive(3), Drive(6, speed=12), Drive(8, turn=1.5), Drive(8)])
-    # The sigma of a ZARU comes from the gyro's constant noise, which no model changes.
-    return dataclasses.replace(logs, settings=logs.settings.replace(standstill={"detect": False}))
+    # A ZARU's sigma and the vibration's share come from the constant noise, which no model changes.
+    settings = logs.settings.replace(
+        standstill={"detect": False}, vibration={"gyro_factor": 0.0, "accel_factor": 0.0}
+    )
+    return dataclasses.replace(logs, settings=settings)
 
 
 def modelled(logs, position, imu):

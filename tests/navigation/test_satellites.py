@@ -109,7 +109,9 @@ def test_an_outage_withholds_the_ranges(logs, table):
 
 
 def test_a_filter_that_is_lost_follows_the_ranges_again(logs, table):
-    accel = logs.imu.accel + np.array([0, 60.0, 0]) * (abs(logs.imu.time - 35) < 0.1)[:, None]
+    # A false 12 m/s, so smooth that it passes for neither clipping nor vibration.
+    bump = np.exp(-(((logs.imu.time - 35) / 0.3) ** 2))
+    accel = logs.imu.accel + np.outer(bump, [0, 22.6, 0])
     solution, errors = run(logs.changed("imu", accel=accel), table)
     assert solution.aids["satellites"].recovered.any() and worst(errors, since=60) < 3
 
