@@ -57,7 +57,10 @@ def test_data_sheet_noise_serves_a_flight_that_vibrates():
     tone = np.sin(2 * np.pi * 19.3 * log.imu.time)[:, None]
     shaken = replace(log.imu, accel=log.imu.accel + flying * (0.3 * draws + 0.4 * tone))
     recording, inside = gekf.Recording(shaken, log.gnss), []
-    for settings in (DRONE.settings(), gekf.Settings(imu=DRONE.imu)):
+    default = gekf.Settings(imu=DRONE.imu)
+    matched = default.replace(vibration={"accel_factor": 0.5**0.5})
+    for settings in (DRONE.settings(), default, matched):
         errors = compare(gekf.navigate(recording, settings), log.truth)
         inside.append(np.mean(np.abs(errors.error["velocity"]) < 3 * errors.sigma["velocity"]))
-    assert inside[0] < 0.8 and inside[1] > 0.97
+    # The default share is less than this flight's, so it goes only part of the way.
+    assert inside[0] < 0.8 < inside[1] < inside[2] and inside[2] > 0.97
