@@ -4,12 +4,15 @@ BIN := .venv/bin
 QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics tests/report/test_page.py \
 	tests/filtering/test_linear_reference.py --deselect tests/logs/test_satellite_table.py
 
-.PHONY: demo test quick docs lint benchmarks
+.PHONY: demo test test-all quick docs lint benchmarks
 
 demo: .venv/.installed
 	$(BIN)/gekf paper --out out/paper
 
 test: .venv/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+test-all: .venv/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 quick: .venv/.installed-test

@@ -19,7 +19,11 @@ def examples(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples(page) and page.name not in RUN_ELSEWHERE],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("monte-carlo.md", "live.md")))
+        for page in PAGES
+        if examples(page) and page.name not in RUN_ELSEWHERE
+    ],
     ids=lambda page: page.name,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

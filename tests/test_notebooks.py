@@ -13,7 +13,11 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "learned-noise")) for p in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_it_runs_at_a_reduced_size_and_draws_the_figures_that_it_shows(path, tmp_path, monkeypatch):
     monkeypatch.setenv("GEKF_NOTEBOOK_QUICK", "1")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["GEKF_CACHE"])
