@@ -76,7 +76,10 @@ def blocks(result: MonteCarloResult, names: Sequence[str] = ()) -> Figure:
             errors.plot(result.time, sigma, color=line["color"], linestyle="--", lw=1, zorder=3)
             coverage.plot(result.time, 100 * own.coverage.mean(axis=1), **line)
         if np.nanmax(rms, initial=0) > 30 * np.nanmin(rms, initial=np.inf) > 0:
-            errors.set_yscale("log")
+            errors.set_yscale("log", subs=[3])  # more minor labels would overlap
+            if np.nanmax(rms) < 300 * np.nanmin(rms):
+                errors.yaxis.set_major_formatter("{x:g}")
+                errors.yaxis.set_minor_formatter("{x:g}")
         else:
             errors.set_ylim(0, 1.08 * errors.get_ylim()[1])
         errors.set_ylabel(display.label)
