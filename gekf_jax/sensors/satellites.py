@@ -1,6 +1,7 @@
 """Tightly coupled GNSS: the range and the range rate of each satellite in view."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -74,6 +75,14 @@ class Satellites(Sensor):
     channels: int = switch(
         16, "How many satellites are used at once. Of more in view, the best signals are taken."
     )
+    _: dataclasses.KW_ONLY
+    common_rate_sigma: PerAxis = setting(
+        ("0.01 m/s", "0.01 m/s", "0.02 m/s"),
+        "1σ of the lasting errors of the rates, which look like a drift of the antenna. They last "
+        "for `common_time` too.",
+        sign="non-negative",
+        axes="ned",
+    )
 
     groups: ClassVar = {"range": ("position", "clock_bias"), "rate": ("velocity", "clock_drift")}
     replaces = ("gnss_position", "gnss_velocity")
@@ -109,14 +118,17 @@ class Satellites(Sensor):
 
     def states(self) -> dict[str, StateBlock]:
         channels = tuple(str(number + 1) for number in range(self.channels))
+        common = functools.partial(
+            StateBlock, components=("north", "east", "down"), correlation_time=self.common_time
+        )
         return {
             "clock_bias": StateBlock(
                 _BIAS_SIGMA, "m", walk=self.clock_bias_walk, rate="clock_drift"
             ),
             "clock_drift": StateBlock(_DRIFT_SIGMA, "m/s", walk=self.clock_drift_walk),
-            "common_error": StateBlock(
-                self.common_sigma, "m", ("north", "east", "down"), correlation_time=self.common_time
-            ),
+            "common_error": common(self.common_sigma, "m"),
+            # Without it the filter would add up the rates for minutes, and drift with their bias.
+            "common_rate_error": common(self.common_rate_sigma, "m/s"),
             # In units of each satellite's own slow sigma, which changes with its signal.
             "range_error": StateBlock(
                 1.0, "1", channels, correlation_time=self.slow_time, shown=False
@@ -154,6 +166,7 @@ class Satellites(Sensor):
         if not isinstance(state, EcefState):
             offset, velocity = (earth.to_ecef_axes(place, v) for v in (offset, velocity))
         offset += earth.to_ecef_axes(place, state.common_error)
+        velocity += earth.to_ecef_axes(place, state.common_rate_error)
         sight = context["position"] - (state.position_ecef + offset)
         distance = jnp.sqrt(jnp.sum(sight**2, axis=1))
         slow = self.sigmas(context)[:, 2] * state.range_error

@@ -47,8 +47,8 @@ def table(logs):
     return dict(zip(names, np.vstack(parts).T, strict=True))
 
 
-def run(logs, table, keep=slice(None), **options):
-    settings = logs.settings.replace(satellites=RECEIVER, gnss={"lever_arm": LEVER_ARM})
+def run(logs, table, keep=slice(None), receiver=RECEIVER, **options):
+    settings = logs.settings.replace(satellites=receiver, gnss={"lever_arm": LEVER_ARM})
     readings, fixes = RECEIVER.readings({name: column[keep] for name, column in table.items()})
     solution = navigate(
         Recording(logs.imu, fixes, sensors={"satellites": readings}), settings, **options
@@ -82,6 +82,18 @@ def test_a_reflected_signal_costs_only_itself(logs, table, clean):
     during = (history.time > 30.1) & (history.time < 49.9)
     assert np.median(history.gate_weight[during]) == pytest.approx(15 / 16)
     assert not history.recovered.any() and worst(errors) < worst(clean[1]) + 0.5
+
+
+def test_a_lasting_error_in_the_rates_does_not_add_up(logs, table):
+    # As from an antenna that sinks at 0.1 m/s.
+    sine = np.sin(np.radians(np.array(SKY)[table["satellite"].astype(int) - 1, 1]))
+    biased = table | {"range_rate": table["range_rate"] + 0.1 * sine}
+    (_, blind), (solution, errors) = (
+        run(logs, biased, receiver=dataclasses.replace(RECEIVER, common_rate_sigma=np.full(3, x)))
+        for x in (0.0, 0.1)
+    )
+    np.testing.assert_allclose(solution.estimates["common_rate_error"][-1], [0, 0, 0.1], atol=0.02)
+    assert worst(errors) < 1 and worst(blind) > 2
 
 
 @pytest.mark.parametrize("jump", [MILLISECOND, -30.0])
