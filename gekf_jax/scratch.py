@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 _FEWEST_ROWS_ON_DISK = 250_000
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 10_000
 _folder: ContextVar[str | Path | None] = ContextVar("scratch folder", default=None)
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 

@@ -1,28 +1,24 @@
 """The entry point: it finds the commands, sets JAX up and turns bad input into exit code 2."""
 
 import gc
-import importlib
+import importlib.metadata
 import os
 import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import gekf_jax
-from gekf_jax.checks import InputError
 from gekf_jax.cli import commands, console
-from gekf_jax.runtime import setup
-from gekf_jax.traces import keeping_traces
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"gekf_jax {gekf_jax.__version__} (JAX {jax.__version__})")
+        print(f"gekf_jax {gekf_jax.__version__} (JAX {importlib.metadata.version('jax')})")
         raise typer.Exit
 
 
@@ -66,13 +62,13 @@ def _cache_folder() -> Path | None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
     try:
-        setup(cache=_cache_folder())
+        gekf_jax.setup(cache=_cache_folder())
         build_app()(args=arguments, prog_name="gekf")
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         return INTERRUPTED
-    except InputError as error:
+    except gekf_jax.InputError as error:
         console.error(str(error))
         return BAD_INPUT
     except OSError as error:
@@ -85,9 +81,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run_and_exit() -> None:
     """`main`, as a process of its own."""
+    # Our matrices are too small for BLAS threads, which would spin on the cores that XLA needs.
+    # NumPy reads this when it is imported, so this module imports neither it nor JAX.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing and tracing make many objects that stay, which each collection would walk through.
-    gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(200_000, 50)
+    from gekf_jax.traces import keeping_traces
+
     with keeping_traces(_cache_folder()):
         code = main()
     gc.freeze()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.filtering.errors import ErrorDefinition
-from gekf_jax.navigation.chunks import Chunk, Run
+from gekf_jax.navigation.chunks import Chunk, Run, fetched
 from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.settings import Settings
 from gekf_jax.navigation.steps import Steps
@@ -68,9 +68,8 @@ class Bank:
         # Half the spacing of the guesses, so that neighbours overlap.
         sigma = np.radians([5.0, 5.0, 180 / HYPOTHESES])
         settings = settings.replace(start={"attitude_sigma": sigma})
-        starts = [dataclasses.replace(start, attitude=q) for q in attitudes.as_quat()]
         self._guesses = attitudes
-        self._runs = [Run(settings, start, filter, frame) for start in starts]
+        self._runs = [*map(Run(settings, start, filter, frame).turned_to, attitudes.as_quat())]
         self._parts: list[Hypothesis] = []
         self.time, self.seconds_moving = np.zeros(0), np.zeros(0)
 
@@ -80,7 +79,7 @@ class Bank:
         They take turns in the filter's own program. Under `vmap` they would need another, which
         costs more to compile than a search does to run.
         """
-        tracks = [_track(run.advance(steps, 0, 0)) for run in self._runs]
+        tracks = map(_track, fetched(run.advance(steps, 0, 0) for run in self._runs))
         self._parts.append(Hypothesis(*map(np.stack, zip(*tracks, strict=True))))
         self.tracks = Hypothesis(
             *(np.concatenate(x, axis=1) for x in zip(*self._parts, strict=True))

@@ -3,7 +3,9 @@
 The search for the heading, the filter and the smoother's forward pass are all the same program.
 """
 
+import copy
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -49,17 +51,28 @@ class Run:
     def __init__(
         self, settings: Settings, start: Alignment, filter: str | ErrorDefinition, frame: str
     ) -> None:
-        self._model = (*one_model(settings, start), filter, frame)
+        self._model: tuple = (*one_model(settings, start), filter, frame)
         self._result: Result | None = None
 
+    def turned_to(self, attitude: np.ndarray) -> "Run":
+        """A new run, from the same start but for its attitude."""
+        settings, start, *choices = self._model
+        run = copy.copy(self)
+        run._model = (settings, dataclasses.replace(start, attitude=jax.device_put(attitude)), *choices)
+        run._result = None
+        return run
+
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
-        """Filter the next `CHUNK` rows."""
+        """Start filtering the next `CHUNK` rows. `fetched` waits for them."""
         result = _filter(self._model, steps, self._result or begin_run(self._model, steps))
         self._result = dataclasses.replace(result, saved=None)
         return Chunk(first, stop, *self._describe(steps, result.saved[0]), result)
 
     def through(self, log: PreparedLog, first: int, stop: int, smooth: bool) -> Iterator[Chunk]:
         """The filtered chunks in order; then, to `smooth`, smoothed ones from last to first."""
+        return fetched(self._through(log, first, stop, smooth))
+
+    def _through(self, log: PreparedLog, first: int, stop: int, smooth: bool) -> Iterator[Chunk]:
         # A chunk's first belief is all that the smoother needs to filter it again.
         checkpoints = {}
         for at, end in spans(first, stop):
@@ -79,8 +92,15 @@ class Run:
             yield Chunk(at, end, *self._describe(steps, beliefs), result, smoothed=True)
 
     def _describe(self, steps: Steps, beliefs: Belief) -> tuple[dict, dict]:
-        described = _describe(self._model, tuple(steps.readings), steps.sensors, beliefs)
-        return jax.tree.map(np.asarray, described)
+        return _describe(self._model, tuple(steps.readings), steps.sensors, beliefs)
+
+
+def fetched(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Each in NumPy, once the next has been started, so that the host works beside the filter."""
+    for chunk, _ in itertools.pairwise(itertools.chain(chunks, [None])):
+        assert chunk is not None
+        values, sigma = jax.tree.map(np.asarray, (chunk.values, chunk.sigma))
+        yield chunk._replace(values=values, sigma=sigma)
 
 
 def spans(first: int, stop: int) -> list[tuple[int, int]]:

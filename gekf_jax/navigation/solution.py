@@ -1,8 +1,10 @@
 """What `navigate` returns."""
 
 import dataclasses
+import functools
 import math
 import operator
+from collections import OrderedDict
 
 import jax
 import numpy as np
@@ -114,11 +116,12 @@ class Solution(Tabular):
         """Of the aid that gives the position: the fixes, or the satellites' ranges."""
         return self.aids[positioning(self.sensors)]
 
-    @property
+    @functools.cached_property
     def displays(self) -> dict[str, Display]:
         """How files and reports show each of `estimates`."""
-        blocks = {name: b for name, b in blocks_of(self.sensors).items() if b.shown}
-        shown = displays(blocks).items()
+        # Only their names and units are needed. Computing their sigmas would compile.
+        blocks = jax.eval_shape(lambda: OrderedDict(blocks_of(self.sensors)))
+        shown = displays({name: block for name, block in blocks.items() if block.shown}).items()
         return {name: display for name, display in shown if name in self.estimates}
 
     @property

@@ -1,6 +1,7 @@
 """`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
 import typer
@@ -76,13 +77,6 @@ def command(
         errors, warning = None, "The solution is empty wherever the reference is not."
         solution = dataclasses.replace(solution, warnings=(*solution.warnings, warning))
     console.warn(*solution.warnings[len(logs.warnings) :])
-    write_solution(folder.path("solution.csv"), solution)
-    write_geojson(folder.path("track.geojson"), solution.trajectory)
-    write_gpx(folder.path("track.gpx"), solution.trajectory)
-    origin = np.nan_to_num(logs.gnss.geodetic[0])
-    write_tum(folder.path("solution.tum"), solution.trajectory, origin)
-    if logs.reference:
-        write_tum(folder.path("reference.tum"), logs.reference, origin)
     used, results = given.with_settings(settings), summarize(solution, errors)
     results["clock"] = {"offset": loaded.clock.offset, "drift": loaded.clock.drift}
     onboard = None
@@ -93,10 +87,23 @@ def command(
                 del onboard.error["position"]
             results["onboard"] = median_differences(onboard)
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
+    subtitle, path = options.log_names(imu, gnss), solution.trajectory
+    origin = np.nan_to_num(logs.gnss.geodetic[0])
+    # Most of writing is outside Python, and so goes on while the report is drawn.
+    with ThreadPoolExecutor(1) as pool:
+        writing = [
+            pool.submit(write_solution, folder.path("solution.csv"), solution),
+            pool.submit(write_tum, folder.path("solution.tum"), path, origin),
+        ]
+        write_geojson(folder.path("track.geojson"), path)
+        write_gpx(folder.path("track.gpx"), path)
+        if logs.reference:
+            write_tum(folder.path("reference.tum"), logs.reference, origin)
+        page = run_page(
+            solution, logs.gnss, errors, subtitle, filter, frame, dump_config(used), onboard
+        )
+    for job in writing:
+        job.result()
     folder.write_summary("run", results, settings=files | choices | {"config": used})
-    subtitle = options.log_names(imu, gnss)
-    page = run_page(
-        solution, logs.gnss, errors, subtitle, filter, frame, dump_config(used), onboard
-    )
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))

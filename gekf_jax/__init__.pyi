@@ -1,0 +1,54 @@
+# The public names. Type checkers read this file, and so does __init__.py.
+from .checks import InputError as InputError
+from .fields import setting as setting
+from .filtering.continuous import ContinuousEstimate as ContinuousEstimate
+from .filtering.continuous import ContinuousGekf as ContinuousGekf
+from .filtering.errors import ErrorDefinition as ErrorDefinition
+from .filtering.errors import GeometricError as GeometricError
+from .filtering.errors import MultiplicativeError as MultiplicativeError
+from .filtering.models import Dynamics as Dynamics
+from .filtering.models import Measurement as Measurement
+from .filtering.models import RandomWalk as RandomWalk
+from .filtering.run import run as run
+from .filtering.schedule import Aid as Aid
+from .filtering.schedule import Schedule as Schedule
+from .filtering.smoother import smooth as smooth
+from .filtering.state import Belief as Belief
+from .filtering.state import State as State
+from .filtering.state import Status as Status
+from .filtering.steps import Filter as Filter
+from .filtering.steps import error_dynamics as error_dynamics
+from .filtering.steps import predict as predict
+from .filtering.steps import update as update
+from .ins.dynamics import ImuSample as ImuSample
+from .ins.dynamics import mean_between as mean_between
+from .ins.gnss import GnssPosition as GnssPosition
+from .ins.gnss import GnssVelocity as GnssVelocity
+from .ins.invariant import InvariantError as InvariantError
+from .ins.presets import ins_filter as ins_filter
+from .montecarlo.replay import replay as replay
+from .montecarlo.studies import monte_carlo as monte_carlo
+from .montecarlo.studies import sweep as sweep
+from .records import GnssLog as GnssLog
+from .records import ImuLog as ImuLog
+from .records import Readings as Readings
+from .records import Recording as Recording
+from .records import ScalarLog as ScalarLog
+from .records import SensorLog as SensorLog
+from .records import Trajectory as Trajectory
+from .runtime import setup as setup
+from .sensors.sensor import Sensor as Sensor
+from .sensors.states import StateBlock as StateBlock
+from .simulation.builtin import scenario as scenario
+from .simulation.runs import simulate as simulate
+from .specs import ImuSpec as ImuSpec
+from .specs import StartSpec as StartSpec
+from .audit import assert_jacobian as assert_jacobian
+from .audit import audit_jacobian as audit_jacobian
+from .navigation import LiveNavigator as LiveNavigator
+from .navigation import Settings as Settings
+from .navigation import navigate as navigate
+from .tuning import tune as tune
+
+__version__: str
+_IMPORT_TIME: float
