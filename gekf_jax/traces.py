@@ -4,13 +4,15 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import os
 import pickle
 import re
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +21,17 @@ from jax import export
 import gekf_jax
 
 _folder: ContextVar[Path | None] = ContextVar("folder of traces", default=None)
+_preloading: dict[Path, Future["_Program"]] = {}
+
+
+class _Program(NamedTuple):
+    """A function of flat arrays, and its result with each array's position in place of it."""
+
+    flat: Any
+    positions: Any
+
+    def __call__(self, leaves: list) -> Any:
+        return jax.tree.map(self.flat(*leaves).__getitem__, self.positions)
 
 
 @contextlib.contextmanager
@@ -36,38 +49,80 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
 
     Whatever else the function depends on must show in `name`.
     """
-    if (folder := _folder.get()) is None or _edited_since_import():
+    if _folder.get() is None or _edited_since_import():
         return function(*arguments)
+    return _find(name, function, arguments, False)(jax.tree.leaves(arguments))
+
+
+def kept_jit(function: Callable) -> Callable:
+    """`equinox.filter_jit`, with the trace `kept`. The function must be one of this package's."""
+    plain = eqx.filter_jit(function)
+    programs: dict[tuple, _Program | None] = {}
+
+    def find(arguments: tuple) -> _Program | None:
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        static = _digest(repr(jax.tree.leaves(others)).encode())[:16]
+        name = f"{function.__name__.strip('_')}-{static}"
+        return _find(name, lambda *arrays: function(*eqx.combine(arrays, others)), arrays, True)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if _folder.get() is None:
+            return plain(*arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return plain(*arguments)
+        key = tree, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        if key not in programs:
+            programs[key] = None if _edited_since_import() else find(arguments)
+        program = programs[key]
+        return program([*filter(eqx.is_array, leaves)]) if program else plain(*arguments)
+
+    return call
+
+
+def preload(*names: str) -> None:
+    """Start loading the `kept_jit` programs of these names that were used last.
+
+    That takes XLA a second, in which Python can read the logs. Most runs are like the one before.
+    """
+    if (folder := _folder.get()) is None:
+        return
+    pool = ThreadPoolExecutor(1)
+    for name in names:
+        with contextlib.suppress(OSError, ValueError):  # there may be none
+            path = max(folder.glob(f"{name}-*-{_version()}.trace"), key=os.path.getmtime)
+            if content := _read(path):
+                _preloading[path] = pool.submit(_load, content, compiled=True)
+    pool.shutdown(wait=False)
+
+
+def _find(name: str, function: Callable, arguments: tuple, compiled: bool) -> _Program:
     leaves, tree = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    identity = repr((_versions(), jax.config.values, jax.devices(), tree, shapes))
-    path = folder / f"{name}-{_digest(re.sub(' at 0x[0-9a-fA-F]+', '', identity).encode())}.trace"
+    identity = re.sub(" at 0x[0-9a-fA-F]+", "", repr((jax.devices(), tree, shapes)))
+    path = Path(_folder.get() or "", f"{name}-{_digest(identity.encode())}-{_version()}.trace")
+    with contextlib.suppress(OSError):
+        os.utime(path)  # for `preload`
+    if path in _preloading:
+        return _preloading.pop(path).result()
     if (content := _read(path)) is None:
         content = _trace(function, tree, shapes)
         if not _edited_since_import():  # tracing may itself import a module
             with contextlib.suppress(OSError):  # the next start is only slower
                 path.write_bytes(f"{_digest(content)}\n".encode() + content)
-    program, positions = pickle.loads(content)
-    results = export.deserialize(program).call(*leaves)
-    return jax.tree.map(results.__getitem__, positions)
+    return _load(content, compiled)
 
 
-def kept_jit(function: Callable) -> Callable:
-    """`equinox.filter_jit`, with the trace `kept`. The function must be one of this package's."""
-
-    @eqx.filter_jit
-    @functools.wraps(function)
-    def program(*arguments: Any) -> Any:
-        arrays, others = eqx.partition(arguments, eqx.is_array)
-        static = _digest(repr(jax.tree.leaves(others)).encode())[:16]
-        name = f"{function.__name__.strip('_')}-{static}"
-        return kept(name, lambda arrays: function(*eqx.combine(arrays, others)), arrays)
-
-    return program
+def _load(content: bytes, compiled: bool) -> _Program:
+    serialized, positions = pickle.loads(content)
+    exported = export.deserialize(serialized)
+    if not compiled:
+        return _Program(exported.call, positions)
+    return _Program(jax.jit(exported.call).lower(*exported.in_avals).compile(), positions)
 
 
 def _trace(function: Callable, tree: Any, shapes: list) -> bytes:
-    """The program on flat lists, and its result with each array's position in place of it."""
     positions = []
 
     def flat(*leaves: Any) -> list:
@@ -102,6 +157,10 @@ def _edited_since_import() -> bool:
     except OSError:
         return True
     return any(gekf_jax._IMPORT_TIME - 0.05 <= changed <= time.time() + 1 for changed in times)
+
+
+def _version() -> str:
+    return _digest(repr((_versions(), jax.config.values)).encode())[:16]
 
 
 @functools.cache

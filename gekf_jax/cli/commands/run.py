@@ -1,6 +1,7 @@
 """`gekf run`: from an IMU log and GNSS fixes to a trajectory with bounds, and a report."""
 
 import contextlib
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
@@ -32,7 +33,9 @@ def command(
     outage: Outages = None,
 ) -> None:
     """Navigate your own logs: write solution.csv, tracks for maps and for evo, and a report."""
-    import dataclasses
+    from gekf_jax.traces import preload
+
+    preload("begin_run", "filter", "describe")
 
     import numpy as np
 
