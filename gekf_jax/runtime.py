@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 from jax._src import compilation_cache, xla_bridge
 
 from gekf_jax.checks import InputError
@@ -20,9 +21,9 @@ _NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 # JAX 0.10 has two code generators for the CPU. The older compiles our programs in 60% of the time,
 # and they run about as fast. Later versions have one, and refuse this flag.
 _FUSION_EMITTERS = "--xla_cpu_use_fusion_emitters"
+_VECTOR_BITS = "--xla_cpu_prefer_vector_width="
 
-
-_loops_are_kernels = False
+_loops_are_kernels, _vector_bytes = False, 32
 
 
 def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = None) -> None:
@@ -53,7 +54,7 @@ def setup(*, cores: int | None = None, cache: str | os.PathLike[str] | None = No
 
 
 def _set_xla_flags() -> None:
-    global _loops_are_kernels
+    global _loops_are_kernels, _vector_bytes
     flags = os.environ.get("XLA_FLAGS", "").strip()
     if flags and not flags.startswith("-"):  # XLA takes this for the name of a file of flags
         try:
@@ -69,8 +70,17 @@ def _set_xla_flags() -> None:
             flags = merged if merged != flags else f"{flags} {_EXTRA_OPTIONS}{option}"
     if jax.__version_info__ < (0, 11) and _FUSION_EMITTERS not in flags:
         flags = f"{flags} {_FUSION_EMITTERS}=false"
+    # XLA leaves the upper half of AVX-512's registers empty unless it is told otherwise.
+    if _VECTOR_BITS not in flags and _has_avx512():
+        flags = f"{flags} {_VECTOR_BITS}512"
     os.environ["XLA_FLAGS"] = flags.strip()
-    _loops_are_kernels |= not xla_bridge.backends_are_initialized()
+    if not xla_bridge.backends_are_initialized():
+        _loops_are_kernels, _vector_bytes = True, 64 if f"{_VECTOR_BITS}512" in flags else 32
+
+
+def _has_avx512() -> bool:
+    found = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return "X86_V4" in (*found.get("baseline", ()), *found.get("found", ()))
 
 
 def _remove_damaged(cache: Path) -> None:
@@ -97,6 +107,11 @@ def _remove_damaged(cache: Path) -> None:
 def loops_are_kernels() -> bool:
     """Whether `setup` came in time for XLA to read its options."""
     return _loops_are_kernels
+
+
+def vector_bytes() -> int:
+    """The width of the CPU's vector registers, as far as XLA uses them."""
+    return _vector_bytes
 
 
 def available_cores() -> int:

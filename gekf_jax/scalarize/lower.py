@@ -15,9 +15,6 @@ from gekf_jax.scalarize.emit import Emitter, reach
 from gekf_jax.scalarize.graph import Graph, Node
 from gekf_jax.scalarize.program import Level, Program
 
-# On a CPU, runs go through a whole loop in tiles that fill one vector register. A tile's covariance
-# then stays in the first-level cache, and the coefficients of a row's update in registers.
-_REGISTER_BYTES = 32
 # These call a library, which splits a loop into many kernels.
 LIBRARY = {p.name for p in vars(jax.lax.linalg).values() if isinstance(p, Primitive)}
 LIBRARY |= {"sort", "fft", "top_k", "conv_general_dilated"}
@@ -73,7 +70,11 @@ def _rewritten(*arguments: Any, program: Program, levels: tuple[Level, ...], til
 
 
 def _lanes(outputs: list[Node]) -> int:
-    """How many runs fill a register. A float32 covariance decides, since it is most of the work."""
+    """How many runs fill a register. A float32 covariance decides, since it is most of the work.
+
+    So many go through a whole loop together. Their covariances then stay in the first-level cache,
+    and the coefficients of a row's update in registers.
+    """
     nodes = reach(outputs, lambda node: node.args)
     single = any(node.op == "rows" and node.dtype == np.float32 for node in nodes)
-    return _REGISTER_BYTES // (4 if single else 8)
+    return runtime.vector_bytes() // (4 if single else 8)
