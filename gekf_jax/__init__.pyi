@@ -1,4 +1,6 @@
 # The public names. Type checkers read this file, and so does __init__.py.
+from .audit import assert_jacobian as assert_jacobian
+from .audit import audit_jacobian as audit_jacobian
 from .checks import InputError as InputError
 from .fields import setting as setting
 from .filtering.continuous import ContinuousEstimate as ContinuousEstimate
@@ -29,6 +31,9 @@ from .ins.presets import ins_filter as ins_filter
 from .montecarlo.replay import replay as replay
 from .montecarlo.studies import monte_carlo as monte_carlo
 from .montecarlo.studies import sweep as sweep
+from .navigation import LiveNavigator as LiveNavigator
+from .navigation import Settings as Settings
+from .navigation import navigate as navigate
 from .records import GnssLog as GnssLog
 from .records import ImuLog as ImuLog
 from .records import Readings as Readings
@@ -43,11 +48,6 @@ from .simulation.builtin import scenario as scenario
 from .simulation.runs import simulate as simulate
 from .specs import ImuSpec as ImuSpec
 from .specs import StartSpec as StartSpec
-from .audit import assert_jacobian as assert_jacobian
-from .audit import audit_jacobian as audit_jacobian
-from .navigation import LiveNavigator as LiveNavigator
-from .navigation import Settings as Settings
-from .navigation import navigate as navigate
 from .tuning import tune as tune
 
 __version__: str

@@ -59,24 +59,39 @@ ad.defbilinear(
 )
 
 
-def barrier(array: Array) -> Array:
-    """A fusion barrier. XLA would otherwise compute `array` again for each use of each entry."""
-    return _barrier.bind(array) if isinstance(array, jax.core.Tracer) else array
+def barrier(array: Array, on: str = "cpu") -> Array:
+    """A fusion barrier. XLA would otherwise compute `array` again for each use of each entry.
+
+    It holds `on` "cpu", "gpu" or "both". A GPU wants few kernels, and so has barriers only around
+    the changes of the covariance, which can then happen in place.
+    """
+    return _barrier.bind(array, on=on) if isinstance(array, jax.core.Tracer) else array
 
 
-def _ask_for_the_usual_layout(array: Array) -> Array:
+def _usual_layout(array: Array) -> Array:
     return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+
+
+def _on_cpu(array: Array, on: str) -> Array:
+    return array if on == "gpu" else _usual_layout(array)
+
+
+def _on_gpu(array: Array, on: str) -> Array:
+    # Left free, XLA would store the covariance transposed for a while, in a second buffer.
+    array = _usual_layout(array) if array.ndim > 2 else array
+    return array if on == "cpu" else jax.lax.optimization_barrier(array)
 
 
 # On the CPU, fusions stop at a layout constraint. It is applied only when the program is lowered:
 # under an eager vmap it would make arrays of an unusual layout, which JAX then misreads.
 _barrier = Primitive("fusion_barrier")
-_barrier.def_impl(lambda array: array)
-_barrier.def_abstract_eval(lambda array: array)
-mlir.register_lowering(_barrier, lambda context, array: [array])
-mlir.register_lowering(_barrier, mlir.lower_fun(_ask_for_the_usual_layout, False), platform="cpu")
+_barrier.def_impl(lambda array, on: array)
+_barrier.def_abstract_eval(lambda array, on: array)
+mlir.register_lowering(_barrier, lambda context, array, on: [array])
+mlir.register_lowering(_barrier, mlir.lower_fun(_on_cpu, False), platform="cpu")
+mlir.register_lowering(_barrier, mlir.lower_fun(_on_gpu, False), platform="gpu")
 batching.defvectorized(_barrier)
-ad.deflinear2(_barrier, lambda cotangent, _: [barrier(cotangent)])
+ad.deflinear2(_barrier, lambda cotangent, _, on: [barrier(cotangent, on)])
 
 
 @jax.custom_jvp

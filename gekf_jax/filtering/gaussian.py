@@ -78,7 +78,7 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
     series, step = transition
     chex.assert_shape(step.F, (len(step.rows), len(P)))
     rows, still = step.rows, [i for i in range(len(P)) if i not in step.rows]
-    P = barrier(add_variance(P, step.walk_rows, step.walk_variance / 2))
+    P = barrier(add_variance(P, step.walk_rows, step.walk_variance / 2), on="both")
     top = transition.moved_rows(P)
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
     G, variance, series = (x.astype(P.dtype) for x in (step.G, mean_variance, series))
@@ -86,7 +86,7 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
     side = take(top, still, 1)
     P = put(put(P, rows, still, side), still, rows, side.T)
     P = put(P, rows, rows, (corner + corner.T) / 2)
-    return add_variance(P, step.walk_rows, step.walk_variance / 2)
+    return barrier(add_variance(P, step.walk_rows, step.walk_variance / 2), on="gpu")
 
 
 def add_variance(P: Covariance, rows: Sequence[int], variance: Float[Array, " k"]) -> Covariance:
@@ -147,7 +147,7 @@ def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[A
 
 def reset_leading(P: Covariance, M: Float[Array, "k k"]) -> Covariance:
     """M P Mᵀ, where M is the identity beyond its leading k rows and columns."""
-    k, M, P = len(M), barrier(M.astype(P.dtype)), barrier(P)
+    k, M, P = len(M), barrier(M.astype(P.dtype)), barrier(P, on="both")
     top = barrier(product(M, P[:k]))
     corner, lead, rest = barrier(product(M, top[:, :k].T)), range(k), range(k, len(P))
     P = put(put(P, lead, rest, top[:, k:]), rest, lead, top[:, k:].T)

@@ -57,9 +57,8 @@ class Run:
     def turned_to(self, attitude: np.ndarray) -> "Run":
         """A new run, from the same start but for its attitude."""
         settings, start, *choices = self._model
-        run = copy.copy(self)
-        run._model = (settings, dataclasses.replace(start, attitude=jax.device_put(attitude)), *choices)
-        run._result = None
+        start, run = dataclasses.replace(start, attitude=jax.device_put(attitude)), copy.copy(self)
+        run._model, run._result = (settings, start, *choices), None
         return run
 
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
