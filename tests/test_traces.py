@@ -5,7 +5,7 @@ import pytest
 from gekf_jax import State
 from gekf_jax.filtering.gate import Gate
 from gekf_jax.kernels import barrier
-from gekf_jax.traces import keeping_traces, kept, kept_jit
+from gekf_jax.traces import keeping_traces, kept, kept_jit, preload
 
 
 @pytest.fixture
@@ -61,6 +61,21 @@ def test_a_kept_program_follows_its_static_arguments_and_fields(tmp_path):
     assert call(probability=0.5) == 2 and call(probability=0.5, timeout=3.0) == 3
     assert traces == ["ab"]
     assert call(probability=0.75) == 3 and call("abcd", probability=0.5) == 4
+
+
+def test_a_preloaded_program_serves_only_the_call_that_it_was_made_for(tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    with keeping_traces(tmp_path):
+        preload("double")  # there is none yet
+        kept_jit(double)(np.ones(2))
+        preload("double")
+        (file,) = tmp_path.iterdir()
+        file.unlink()
+        assert kept_jit(double)(np.ones(3)).tolist() == [2, 2, 2]
+        monkeypatch.setattr("gekf_jax.traces._trace", None)
+        assert kept_jit(double)(np.arange(2.0)).tolist() == [0, 2]
 
 
 @pytest.mark.parametrize("edited", ["before tracing", "while tracing"])

@@ -237,7 +237,7 @@ import os, sys
 import jax
 before = dict(jax.config.values), dict(os.environ)
 import gekf_jax
-gekf_jax.navigate, gekf_jax.tune, gekf_jax.audit_jacobian
+gekf_jax.simulation.Scenario, gekf_jax.navigate, gekf_jax.tune, gekf_jax.audit_jacobian
 assert all(jax.config.values[key] == value for key, value in before[0].items())
 assert dict(os.environ) == before[1]
 heavy = {"typer", "rich", "pydantic", "polars", "pandas", "matplotlib", "plotly", "jinja2"}
