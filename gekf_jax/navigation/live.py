@@ -116,6 +116,11 @@ class LiveNavigator:
             {"gnss_velocity": 3} if settings.gnss.use_velocity else {}
         )
         for name in (*([sensors] if isinstance(sensors, str) else sensors), *settings.sensors):
+            if name == "satellites":
+                raise InputError(
+                    "LiveNavigator takes no satellite ranges: feed it the receiver's fixes, or "
+                    "give the whole log to navigate."
+                )
             if not (columns := require_described(name, settings).columns):
                 raise InputError(f"The sensor {name!r} needs `columns`, a name for each component.")
             self._sizes[name] = len(columns)
