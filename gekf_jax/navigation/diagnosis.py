@@ -163,7 +163,8 @@ def _about_sensor(name: str, sensor: Sensor, history: AidHistory, epoch: float) 
 
 def _about_noise(name: str, sensor: Sensor, history: AidHistory, key: str) -> Iterator[str]:
     """A small NIS says that sigmas are too large only if the errors are white."""
-    label, nis, white = label_of(name, sensor), history.nis_per_dof, whiteness(history)
+    label, nis = label_of(name, sensor), history.nis_per_dof
+    white = whiteness(history, channels=bool(sensor.groups))
     fit = "" if isinstance(sensor, Plain) else ", or let `gekf tune` fit them"
     stated = f"The {label} NIS is {nis:.3g} per degree of freedom, where 1 is right"
     # A receiver's slow error moves the track with it, so that no residual can rule it out.

@@ -31,8 +31,11 @@ class Whiteness(NamedTuple):
     white: bool = False
 
 
-def whiteness(history: AidHistory) -> Whiteness:
-    """Test the residuals of the readings that were used."""
+def whiteness(history: AidHistory, channels: bool = False) -> Whiteness:
+    """Test the residuals of the readings that were used.
+
+    Of `channels`, the worst quarter is left out: a few poor satellites are no fault of the model.
+    """
     used = history.used
     size = min(int(used.sum()) // _FEWEST_BLOCKS, _LONGEST_BLOCK)
     if size < 2:
@@ -47,7 +50,8 @@ def whiteness(history: AidHistory) -> Whiteness:
             found.append((lasting / np.mean(scaled**2), lasting, blocks))
     if not found:
         return Whiteness()
-    ratio, lasting, count = np.transpose(found)
+    found.sort(key=lambda row: row[1])
+    ratio, lasting, count = np.transpose(found[: len(found) - channels * (len(found) // 4)])
     limit, hint = (np.maximum(chdtri(count, p) / count, 2.0) for p in (_FALSE_ALARM, 0.02))
     seconds = size * np.median(np.diff(history.time[used]))
     verdicts = bool((ratio > limit).any()), bool((ratio < hint).all())

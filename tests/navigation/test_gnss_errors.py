@@ -97,6 +97,8 @@ def test_whiteness_tells_correlated_residuals_of_the_right_size():
     # The mean of 25 samples of this process has 0.507 of its variance.
     assert 0.6 < slow.ratio / (25 * 0.507) < 1.6
     assert not whiteness(history(rng.normal(size=(10, 3)))).white
+    one_poor = history(np.c_[rng.normal(size=(600, 7)), gauss_markov(rng, 600, 10)[:, 0]])
+    assert whiteness(one_poor).correlated and not whiteness(one_poor, channels=True).correlated
 
 
 @pytest.fixture(scope="module")
