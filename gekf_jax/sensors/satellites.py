@@ -18,7 +18,7 @@ from gekf_jax.geometry.vectors import cross
 from gekf_jax.ins.state import EcefState, NavState
 from gekf_jax.records import GnssLog, Readings
 from gekf_jax.sensors import sky
-from gekf_jax.sensors.noise import Features, factors
+from gekf_jax.sensors.noise import Features
 from gekf_jax.sensors.sensor import Restart, Sensor
 from gekf_jax.sensors.states import StateBlock
 from gekf_jax.specs import Number, PerAxis, Triple
@@ -83,12 +83,17 @@ class Satellites(Sensor):
         sign="non-negative",
         axes="ned",
     )
+    learned_slow_error: bool = switch(
+        True,
+        "Whether a noise model scales `slow_sigma` too. Learning without a reference turns it off.",
+    )
 
     groups: ClassVar = {"range": ("position", "clock_bias"), "rate": ("velocity", "clock_drift")}
     replaces = ("gnss_position", "gnss_velocity")
     file_columns = sky.COLUMNS
     _ignored = ("gyro_scale",)
     _label = "satellite"
+    _lasting = ("slow_sigma", "slow_time", "common_sigma", "common_rate_sigma", "common_time")
 
     def __check_init__(self) -> None:
         if not (isinstance(self.channels, int) and 1 <= self.channels <= 64):
@@ -137,11 +142,17 @@ class Satellites(Sensor):
 
     def sigmas(self, context: Any) -> Float[Array, "channels 3"]:
         """1σ of each range's white noise (m), of its rate (m/s), and of its slow error (m)."""
-        weight = sky.weight(context, self.elevation_weight, self.cn0_weight, jnp)
-        sigmas = weight[..., None] * jnp.stack([self.sigma, self.rate_sigma, self.slow_sigma])
+        # If the slow error's size flickered with C/N0, a steady range would seem to have none.
+        white, slow = (
+            sky.weight(context | {"cn0": context[cn0]}, self.elevation_weight, self.cn0_weight, jnp)
+            for cn0 in ("cn0", "cn0_mean")
+        )
+        sigmas = jnp.stack(
+            [white * self.sigma, white * self.rate_sigma, slow * self.slow_sigma], -1
+        )
         if self.noise_model is None:
             return sigmas
-        return sigmas * factors(self.noise_model, self.features(None, None, None, context), 3)
+        return sigmas * self._factors(self.features(None, None, None, context), 3)
 
     def features(self, expected: Any, stated: Any, imu: Any, context: Any) -> Features:
         """For each channel: "cn0" (dB-Hz), "elevation" (rad), and "cn0_scatter" (dB)."""
@@ -203,6 +214,13 @@ class Satellites(Sensor):
 
     def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
         return self.noise(stated, context)
+
+    def _factors(self, features: Features, count: int) -> Array:
+        applied = np.array([True, True, self.learned_slow_error])
+        return jnp.where(applied, super()._factors(features, count), 1)
+
+    def _unreferenced(self) -> Sensor:
+        return dataclasses.replace(self, learned_slow_error=False)
 
     def _rank(self, stated: Array, context: Any) -> Array:
         return jnp.tile(sky.weight(context, xp=jnp), 2)

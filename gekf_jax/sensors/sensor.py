@@ -114,6 +114,8 @@ class Sensor(Source, Measurement[NavState]):
     _sized: ClassVar[bool] = True
     # What its linearisation leaves out, as `ins.second_order` takes it.
     _second_order: ClassVar[tuple] = ()
+    # Settings of errors that the track wanders with. Only a fit to a reference may shrink them.
+    _lasting: ClassVar[tuple[str, ...]] = ()
     _label: ClassVar[str] = ""
     _noise_key: ClassVar[str] = ""
 
@@ -202,7 +204,15 @@ class Sensor(Source, Measurement[NavState]):
             return sigma
         expected = jnp.atleast_1d(self.expected(jax.lax.stop_gradient(state), context))
         features = jax.lax.stop_gradient(self.features(expected, stated, imu, context))
-        return sigma * factors(self.noise_model, features, len(stated))
+        return sigma * self._factors(features, len(stated))
+
+    def _factors(self, features: Features, count: int) -> Array:
+        assert self.noise_model is not None
+        return factors(self.noise_model, features, count)
+
+    def _unreferenced(self) -> "Sensor":
+        """The sensor, with its `_lasting` errors out of a noise model's reach."""
+        return self
 
     def _noise_outputs(self, count: int) -> tuple[str, ...]:
         """The names of a noise model's factors, for readings of so many components."""

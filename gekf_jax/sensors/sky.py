@@ -29,7 +29,7 @@ _LOWEST = math.radians(3)
 _BETTER = 2.0
 # A fix counts if it is this near the ellipsoid, and known this well (m).
 _HIGHEST, _WORST_FIX = 2e6, 1e3
-# C/N0's scatter is a mean over this long (s), in which losing a signal counts as so many dB.
+# C/N0 and its scatter are averaged over this long (s). Losing a signal counts as so many dB.
 _SCATTER_TIME, _REACQUIRED = 2.0, 6.0
 _EPOCHS_AT_ONCE = 20_000
 
@@ -102,18 +102,23 @@ def in_channels(rows: Columns, channels: int) -> tuple[np.ndarray, np.ndarray, C
         "elevation": spread("elevation", math.pi / 2),
         "cn0": spread("cn0", NOMINAL_CN0),
     }
-    context["cn0_scatter"] = _scatter(time, context["cn0"], context["satellite"])
+    context["cn0_mean"], context["cn0_scatter"] = _lately(time, context)
     return time, np.hstack([spread("range", np.nan), spread("range_rate", np.nan)]), context
 
 
-def _scatter(time: np.ndarray, cn0: np.ndarray, satellite: np.ndarray) -> np.ndarray:
-    """By how much C/N0 has lately changed from one epoch to the next (dB): the mark of fading."""
+def _lately(time: np.ndarray, context: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """Running means of C/N0, and of its change between epochs (dB), which is the mark of fading."""
+    cn0, satellite = context["cn0"], context["satellite"]
     change = np.abs(np.diff(cn0, axis=0, prepend=cn0[:1]))
     change[np.diff(satellite, axis=0, prepend=satellite[:1]) != 0] = _REACQUIRED
     kept = math.exp(-_median(np.diff(time)) / _SCATTER_TIME)
+    # The mean waits through a dropout, and starts afresh with each satellite.
+    tracked, mean = satellite >= 0, cn0.copy()
+    share = np.where(tracked, kept * (np.cumsum(tracked, axis=0) > 1) * (1 - context["new"]), 1.0)
     for epoch in range(1, len(change)):
         change[epoch] += kept * (change[epoch - 1] - change[epoch])
-    return change
+        mean[epoch] += share[epoch] * (mean[epoch - 1] - mean[epoch])
+    return mean, change
 
 
 def as_table(readings: Readings) -> Columns:

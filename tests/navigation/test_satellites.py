@@ -8,10 +8,11 @@ import pymap3d
 import pytest
 from scipy.spatial.transform import Rotation
 
-from gekf_jax import InputError, Recording
+from gekf_jax import InputError, LiveNavigator, Recording
 from gekf_jax.navigation import compare, navigate
 from gekf_jax.sensors import Satellites
 from gekf_jax.simulation import Drive
+from gekf_jax.tuning.parameters import Space
 
 LEVER_ARM = np.array([0.8, -0.3, -1.2])
 RECEIVER = Satellites(sigma=0.5, rate_sigma=0.03, slow_sigma=0.3, common_sigma=0.1, channels=8)
@@ -151,6 +152,27 @@ def test_the_best_signals_get_the_channels_and_keep_them(table):
     np.testing.assert_allclose(np.degrees(readings.context["elevation"][0]), stated, atol=0.01)
 
 
+def test_the_slow_errors_size_follows_a_fade_but_not_a_flicker(table):
+    flicker = np.random.default_rng(2).integers(2, size=len(table["time"])) - 0.5
+    readings, _ = RECEIVER.readings(table | {"cn0": 45 + flicker - 20 * (table["time"] > 30)})
+    white, _, slow = np.log(RECEIVER.sigmas(readings.context)[:, 0]).T
+    early, late = readings.time < 30, readings.time > 45
+    assert 0.05 < np.diff(slow[early]).std() / np.diff(white[early]).std() < 0.1
+    assert slow[late].mean() - slow[early].mean() == pytest.approx(math.log(10), abs=0.05)
+
+
+def test_without_a_reference_no_fit_shrinks_a_lasting_error(logs, table):
+    settings = logs.settings.replace(satellites=RECEIVER)
+    names = [f"satellites.{key}" for key in ("sigma", "slow_sigma", "common_rate_sigma")]
+    assert (Space(settings, names).limits[0] < 0).tolist() == [True, False, False]
+    assert (Space(settings, names, referenced=True).limits[0] < 0).all()
+    context = RECEIVER.readings(table)[0].context
+    halved = dataclasses.replace(RECEIVER, noise_model=lambda features: 0.5)
+    for receiver, slow in [(halved, 0.5), (halved._unreferenced(), 1.0)]:
+        ratio = receiver.sigmas(context) / RECEIVER.sigmas(context)
+        np.testing.assert_allclose(ratio[0, 0], [0.5, 0.5, slow])
+
+
 def test_least_squares_fixes_state_their_errors_and_shrug_off_an_outlier(logs, table):
     wild = table | {"range": table["range"] + 200 * (table["satellite"] == 5)}
     _, fixes = RECEIVER.readings(wild)
@@ -170,6 +192,8 @@ def test_what_cannot_be_navigated_is_refused(logs, table):
         RECEIVER.readings(table | {name: table[name] / 1000 for name in "xyz"})
     with pytest.raises(InputError, match="check 'rate'"):
         RECEIVER.readings(table | {"rate": table["time"]})
+    with pytest.raises(InputError, match="takes no satellite ranges"):
+        LiveNavigator(sensors=["satellites"])
     readings, fixes = dataclasses.replace(RECEIVER, channels=5).readings(table)
     with pytest.raises(InputError, match="not laid out for 16 channels"):
         navigate(Recording(logs.imu, fixes, sensors={"satellites": readings}))
