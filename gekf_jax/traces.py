@@ -8,7 +8,7 @@ import os
 import pickle
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import export
 
 import gekf_jax
@@ -27,11 +28,16 @@ _preloading: dict[Path, Future["_Program"]] = {}
 class _Program(NamedTuple):
     """A function of flat arrays, and its result with each array's position in place of it."""
 
-    flat: Any
+    flat: Callable
     positions: Any
+    shapes: Sequence
 
     def __call__(self, leaves: list) -> Any:
         return jax.tree.map(self.flat(*leaves).__getitem__, self.positions)
+
+    def zeros(self) -> Any:
+        arrays = [np.zeros(like.shape, like.dtype) for like in self.shapes]
+        return jax.tree.map(arrays.__getitem__, self.positions)
 
 
 @contextlib.contextmanager
@@ -54,31 +60,42 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
     return _find(name, function, arguments, False)(jax.tree.leaves(arguments))
 
 
-def kept_jit(function: Callable) -> Callable:
+class kept_jit:
     """`equinox.filter_jit`, with the trace `kept`. The function must be one of this package's."""
-    plain = eqx.filter_jit(function)
-    programs: dict[tuple, _Program | None] = {}
 
-    def find(arguments: tuple) -> _Program | None:
-        arrays, others = eqx.partition(arguments, eqx.is_array)
-        static = _digest(repr(jax.tree.leaves(others)).encode())[:16]
-        name = f"{function.__name__.strip('_')}-{static}"
-        return _find(name, lambda *arrays: function(*eqx.combine(arrays, others)), arrays, True)
+    def __init__(self, function: Callable) -> None:
+        self._function, self._plain = function, eqx.filter_jit(function)
+        self._programs: dict[tuple, _Program | None] = {}
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
+        if (program := self._program(arguments)) is None:
+            return self._plain(*arguments)
+        return program([*filter(eqx.is_array, jax.tree.leaves(arguments))])
+
+    def ahead(self, *arguments: Any) -> Any:
+        """Start compiling, and return zeros like the result; or None if traces are not kept.
+
+        The next program can then be traced on those zeros while this one compiles.
+        """
+        program = self._program(arguments)
+        return program and program.zeros()
+
+    def _program(self, arguments: tuple) -> _Program | None:
         if _folder.get() is None:
-            return plain(*arguments)
+            return None
         leaves, tree = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return plain(*arguments)
+            return None
         key = tree, *((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        if key not in programs:
-            programs[key] = None if _edited_since_import() else find(arguments)
-        program = programs[key]
-        return program([*filter(eqx.is_array, leaves)]) if program else plain(*arguments)
+        if key not in self._programs:
+            self._programs[key] = None if _edited_since_import() else self._find(arguments)
+        return self._programs[key]
 
-    return call
+    def _find(self, arguments: tuple) -> _Program:
+        arrays, others = eqx.partition(arguments, eqx.is_array)
+        static = _digest(repr(jax.tree.leaves(others)).encode())[:16]
+        name = f"{self._function.__name__.strip('_')}-{static}"
+        return _find(name, lambda *own: self._function(*eqx.combine(own, others)), arrays, True)
 
 
 def preload(*names: str) -> None:
@@ -118,8 +135,11 @@ def _load(content: bytes, compiled: bool) -> _Program:
     serialized, positions = pickle.loads(content)
     exported = export.deserialize(serialized)
     if not compiled:
-        return _Program(exported.call, positions)
-    return _Program(jax.jit(exported.call).lower(*exported.in_avals).compile(), positions)
+        return _Program(exported.call, positions, exported.out_avals)
+    pool = ThreadPoolExecutor(1)
+    job = pool.submit(jax.jit(exported.call).lower(*exported.in_avals).compile)
+    pool.shutdown(wait=False)
+    return _Program(lambda *leaves: job.result()(*leaves), positions, exported.out_avals)
 
 
 def _trace(function: Callable, tree: Any, shapes: list) -> bytes:

@@ -78,6 +78,21 @@ def test_a_preloaded_program_serves_only_the_call_that_it_was_made_for(tmp_path,
         assert kept_jit(double)(np.arange(2.0)).tolist() == [0, 2]
 
 
+def test_a_program_that_is_compiled_ahead_gives_zeros_and_is_not_traced_again(tmp_path):
+    traces = []
+
+    @kept_jit
+    def split(x):
+        traces.append(x)
+        return {"first": x[0].astype(int), "rest": x[1:]}
+
+    assert split.ahead(np.ones(3)) is None and not traces
+    with keeping_traces(tmp_path):
+        like, result = split.ahead(np.ones(3)), split(np.arange(1.0, 4))
+    assert like["rest"].tolist() == [0, 0] and like["first"].dtype == result["first"].dtype
+    assert result["rest"].tolist() == [2, 3] and len(traces) == 1
+
+
 @pytest.mark.parametrize("edited", ["before tracing", "while tracing"])
 def test_a_source_edited_after_import_leaves_no_trace(tmp_path, monkeypatch, edited):
     sources, folder = [], tmp_path / "traces"

@@ -63,7 +63,7 @@ class Run:
 
     def advance(self, steps: Steps, first: int, stop: int) -> Chunk:
         """Start filtering the next `CHUNK` rows. `fetched` waits for them."""
-        result = _filter(self._model, steps, self._result or begin_run(self._model, steps))
+        result = _filter(self._model, steps, self._result or self._begin(steps))
         self._result = dataclasses.replace(result, saved=None)
         return Chunk(first, stop, *self._describe(steps, result.saved[0]), result)
 
@@ -76,7 +76,7 @@ class Run:
         checkpoints = {}
         for at, end in spans(first, stop):
             steps = log.steps(at, end, size=CHUNK, fresh=at == first)
-            self._result = self._result or begin_run(self._model, steps)
+            self._result = self._result or self._begin(steps)
             if smooth:
                 checkpoints[at, end] = self._result
             yield self.advance(steps, at, end)
@@ -89,6 +89,12 @@ class Run:
             result = _filter(self._model, steps, checkpoint)
             beliefs, smoothing = _backward_pass(self._model, steps, checkpoint, result, smoothing)
             yield Chunk(at, end, *self._describe(steps, beliefs), result, smoothed=True)
+
+    def _begin(self, steps: Steps) -> Result:
+        model = self._model
+        if (like := begin_run.ahead(model, steps)) and (like := _filter.ahead(model, steps, like)):
+            _describe.ahead(model, tuple(steps.readings), steps.sensors, like.saved[0])
+        return begin_run(model, steps)
 
     def _describe(self, steps: Steps, beliefs: Belief) -> tuple[dict, dict]:
         return _describe(self._model, tuple(steps.readings), steps.sensors, beliefs)

@@ -44,7 +44,9 @@ def test_a_clean_log_has_no_warning(road, inside):
 
 def test_another_length_does_not_compile_again(road):
     road.run(smooth=True)
-    programs = [chunks._filter._cached, chunks._backward_pass._cached, chunks._describe._cached]
+    programs = [
+        one._plain._cached for one in (chunks._filter, chunks._backward_pass, chunks._describe)
+    ]
     before = [program._cache_size() for program in programs]
     road.keeping("imu", slice(1777)).run(smooth=True, imu={"gyro_noise": [1e-4, 2e-4, 3e-4]})
     assert [program._cache_size() for program in programs] == before
