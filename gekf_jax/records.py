@@ -171,8 +171,8 @@ class Readings(eqx.Module):
     """
 
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
-    value: Float[Any, "n *m"] = eqx.field(converter=as_floats)
-    sigma: Float[Any, "n *m"] | None = eqx.field(default=None, converter=optional_floats)
+    value: Float[Any, " n *m"] = eqx.field(converter=as_floats)
+    sigma: Float[Any, " n *m"] | None = eqx.field(default=None, converter=optional_floats)
     context: PyTree = None
 
     def __check_init__(self) -> None:
@@ -194,7 +194,7 @@ class SensorLog(eqx.Module):
 
     sensor: Any
     time: Float[Any, " n"] = eqx.field(converter=as_floats)
-    value: Float[Any, "n *m"] = eqx.field(converter=as_floats)
+    value: Float[Any, " n *m"] = eqx.field(converter=as_floats)
     sigma: Float[Any, "..."] = eqx.field(converter=as_floats)
     context: PyTree = None
 

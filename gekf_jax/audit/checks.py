@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from gekf_jax.audit.problems import Sizes, dynamics_reference, function_reference
-from gekf_jax.audit.reference import TOLERANCE
 from gekf_jax.audit.results import Audit
 from gekf_jax.checks import require_type
 from gekf_jax.filtering.errors import ErrorDefinition
@@ -24,7 +23,7 @@ def audit_jacobian(
     error: ErrorDefinition | None = None,
     rows: Sizes | None = None,
     columns: Sizes | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float = 1e-10,
 ) -> Audit:
     """Compare a claimed Jacobian with `jacfwd` and finite differences at many points.
 
@@ -62,7 +61,7 @@ def assert_jacobian(
     error: ErrorDefinition | None = None,
     rows: Sizes | None = None,
     columns: Sizes | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float = 1e-10,
 ) -> None:
     """Run `audit_jacobian` in a test, which fails if any block is wrong.
 
@@ -90,7 +89,7 @@ def audit_error_dynamics(
     states: State,
     inputs: PyTree,
     *,
-    tolerance: float = TOLERANCE,
+    tolerance: float = 1e-10,
 ) -> Audit:
     """Audit a claimed F, or a pair (F, G), of the error dynamics in a filter's own errors.
 

@@ -40,7 +40,7 @@ ImuFile = Annotated[
 GnssFile = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[GNSS]",
+        metavar="GNSS",
         help="The fixes, unless LOG holds them or the configuration names satellites: "
         "a table, RTKLIB .pos, NMEA or any kind of LOG.",
     ),

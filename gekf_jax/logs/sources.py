@@ -43,6 +43,7 @@ _PACKED = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
 }
 _TABLE_KEYS = ("columns", "decimal", "time_unit", "lat_lon_unit", "length_unit", "velocity_unit")
+_NATIVE = (".bin", ".BIN", ".ulg", ".bag", ".mcap", ".db3", ".ubx", ".zip")
 _HEAD_BYTES, _MOST_INSTANCES = 65_536, 8
 
 
@@ -88,6 +89,8 @@ def require_stream(log: Streams, name: str, roles: Sequence[str]) -> Rows:
     if rows is None or not len(rows.lines) or not rows.columns.keys() >= {*roles}:
         what = {"imu": "IMU samples", "gnss": "GNSS fixes"}.get(name, f"readings of a {name}")
         cure = "Give them as a second file" if name == "gnss" else "Check what was recorded"
+        if log.path.is_dir() and (native := [f for f in log.path.iterdir() if f.suffix in _NATIVE]):
+            cure = f"To read a log in it, give that file: {min(native)}"
         damage = " It is cut short or damaged." * any("damaged" in w for w in log.warnings)
         raise InputError(f"{log.path}: this is {log.kind} with no {what}.{damage} {cure}.")
     return _filled(rows, roles)

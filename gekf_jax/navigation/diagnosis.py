@@ -1,5 +1,6 @@
 """What a finished run says about the data and the settings, as warnings."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -112,24 +113,28 @@ def _about_gaps(log: PreparedLog, segments: Sequence[Stretch]) -> Iterator[str]:
 def _about_start(
     log: PreparedLog, segments: Sequence[Stretch], settings: Settings
 ) -> Iterator[str]:
-    for segment in segments:
-        span = (
-            f"From {log.time[segment.first]:.0f} to {log.time[segment.stop - 1]:.0f} s into the log"
-        )
-        stamps = log.epoch + log.time[[segment.first, segment.stop - 1]]
+    def during(first: float, last: float, text: str) -> TimedWarning:
+        span = f"From {first:.0f} to {last:.0f} s into the log"
+        return TimedWarning(f"{span} {text}", log.epoch + first, log.epoch + last)
+
+    for segment, following in itertools.pairwise([*segments, None]):
+        assert segment is not None
+        first, last = log.time[[segment.first, segment.stop - 1]]
         if segment.found is None:
             well = " well" * bool((segment.search[:, 1] < np.radians(45)).any())
-            yield TimedWarning(
-                f"{span} the motion does not give the heading{well}, as its sigma shows. "
-                "That takes horizontal acceleration with fixes; or give start.roll_pitch_yaw, or a "
-                "heading log.",
-                *stamps,
+            yield during(
+                first,
+                following.found if following and following.found else last,
+                f"the motion does not give the heading{well}, as its sigma shows. The heading "
+                "needs horizontal acceleration while there are fixes. Otherwise give "
+                "start.roll_pitch_yaw, or a heading log.",
             )
         if settings.vehicle.kind == "car" and not segment.start.mounted:
-            yield TimedWarning(
-                f"{span} the car's forward axis could not be found, so the no-slip constraint was "
-                "not used. Give vehicle.mounting to use it there.",
-                *stamps,
+            yield during(
+                first,
+                last,
+                "the car's forward axis could not be found, so the no-slip constraint was not "
+                "used. Give vehicle.mounting to use it there.",
             )
     if Rotation.from_quat(segments[0].start.attitude).as_matrix()[2, 2] < -0.5:
         yield (

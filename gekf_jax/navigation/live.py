@@ -102,7 +102,7 @@ class LiveNavigator:
         sensors: Sequence[str] = (),
         filter: str | ErrorDefinition = "gekf",
         frame: str = "ecef",
-        lag: float = _LEAST_LAG,
+        lag: float = 2.0,
         start: Alignment | None = None,
         on_settled: Callable[[LiveEstimate], object] | None = None,
     ) -> None:

@@ -115,7 +115,7 @@ def _warning_marks(warnings: Sequence[str], axis: TimeAxis) -> dict[int, Mark]:
         if isinstance(warning, TimedWarning):
             start, end = warning.spans.T
             if len(spans := warning.spans[(end >= axis.origin) & (start <= axis.end)]):
-                marks[number] = Mark(f"⚠ {number}", warning, spans, VERMILION)
+                marks[number] = Mark(str(number), warning, spans, VERMILION)
     return marks
 
 

@@ -78,13 +78,13 @@ def _path(solution: Solution, gnss: GnssLog) -> Section:
 
 
 def _outages(solution: Solution) -> Section:
-    header = ("Start (s)", "Length (s)", "Level error (m)", "Its 1σ (m)", "Height error (m)")
+    header = ("Start (s)", "Length (s)", "Horizontal error (m)", "Its 1σ (m)", "Height error (m)")
     rows = [
         (o.start, o.seconds, o.horizontal, o.horizontal_sigma, o.height, o.largest)
         for o in solution.outages
     ]
     caption = "The antenna's estimate against the last withheld fix, and the worst of them all."
-    return Section("Outages", [Table((*header, "Largest level error (m)"), rows, caption)])
+    return Section("Outages", [Table((*header, "Largest horizontal error (m)"), rows, caption)])
 
 
 def _reference(errors: Comparison) -> Section:

@@ -7,9 +7,9 @@ import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Solution
-from gekf_jax.navigation.steps import GNSS_AIDS
 from gekf_jax.navigation.whiteness import whiteness
 from gekf_jax.sensors.gnss import SLOW
+from gekf_jax.sensors.sensor import label_of
 
 # By quantity: its unit in reports, that unit's size in SI, and its components.
 QUANTITIES = {
@@ -98,16 +98,22 @@ def verdict(solution: Solution, errors: Comparison | None) -> str:
     if not len(sigma := sigma[np.isfinite(sigma[:, 0])]):
         return "The filter failed at its first step: see the warnings."
     level, height = np.median(np.hypot(*sigma[:, :2].T)), np.median(sigma[:, 2])
-    size = f"The position's 1σ is typically {level:.2g} m level and {height:.2g} m in height."
+    size = (
+        f"The position's 1σ is typically {level:.2g} m horizontally and {height:.2g} m in height."
+    )
     if (first := contradiction(errors)) is not None:
         return f"{first} {size}"
     if errors is not None:
         return f"{size} The errors against the reference lie within the bounds."
     nis, white = solution.fixes.nis_per_dof, whiteness(solution.fixes)
     if not nis <= 2:
-        return f"{size} The fixes scatter more than the filter expects, so that is too little."
+        return (
+            f"{size} The fixes scatter more than the filter expects, so the real error is larger."
+        )
     if white.correlated and (white.lasting_nis > 4 or SLOW not in solution.estimates):
-        return f"{size} The fixes' residuals are correlated in time, so that may be too little."
+        return (
+            f"{size} The fixes' residuals are correlated in time, so the real error may be larger."
+        )
     if SLOW in solution.estimates:
         return (
             f"{size} It includes the fixes' slow error, which is taken from their sigmas: only a "
@@ -131,12 +137,13 @@ def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[s
         ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} ({right} is right)"),
     ]
     for name, aid in solution.aids.items():
-        if name not in GNSS_AIDS and not solution.sensors[name]._assumed:
+        if aid is not fixes and not (sensor := solution.sensors[name])._assumed:
             counts = f"{aid.used.sum():,} used, {aid.rejected.sum():,} rejected"
-            rows.append((f"Readings of the {name}", counts))
+            label = label_of(name, sensor)
+            rows.append((f"{label[0].upper()}{label[1:]} readings", counts))
     if "mounting" in solution.estimates and np.isfinite(solution.estimates["mounting"][-1]).all():
         pitch, yaw = np.degrees(solution.estimates["mounting"][-1])
-        rows.append(("IMU against the car", f"pitch {pitch:.1f}°, yaw {yaw:.1f}°"))
+        rows.append(("IMU mounting in the car", f"pitch {pitch:.1f}°, yaw {yaw:.1f}°"))
     if solution.outages:
         where = "at the outages' worst" if solution.smoothed else "at the outages' ends"
         rows.append((f"RMS horizontal error {where}", f"{solution.outage_score:.2f} m"))

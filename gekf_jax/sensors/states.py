@@ -130,7 +130,7 @@ def display_of(name: str, unit: str, components: tuple[str, ...]) -> Display:
     suffix = "" if is_ratio else column_suffix(unit)
     stem = name.replace("{", "{{").replace("}", "}}")
     column = "_".join(filter(None, [stem, "{}" * any(components), suffix]))
-    title = name.replace("_", " ").capitalize()
+    title = name.replace("_", " ").capitalize().replace("Gnss", "GNSS")
     return Display(title, unit, components, column, "1" if is_ratio else unit)
 
 

@@ -213,3 +213,9 @@ def test_real_logs_read_with_no_settings(recordings, name, samples, aids):
     assert logs.readings.keys() - {"gnss_position", "gnss_velocity"} == aids
     assert 9 < np.linalg.norm(np.median(logs.imu.accel, axis=0)) < 10.5
     assert "sign" not in told(logs)
+
+
+def test_a_folder_that_holds_a_native_log_is_refused_with_that_logs_name(tmp_path):
+    (tmp_path / "flight.ulg").touch()
+    with pytest.raises(InputError, match=r"give that file: .*flight\.ulg"):
+        read_log(tmp_path)

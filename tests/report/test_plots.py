@@ -76,8 +76,19 @@ def test_hovering_gives_the_values_and_text_stays_text(browser, file):
     assert other == f"{TEXT} : 7"
     label = panel.find_element("css selector", ".annotation-text")
     ActionChains(page.driver).move_to_element(label).pause(0.5).perform()
-    assert text_of(panel, ".hoverlayer .hovertext") == [TEXT]
+    assert text_of(panel, ".hoverlayer .hovertext") == [f"2. {TEXT}"]
     assert page.errors() == []
+
+
+def test_close_warnings_share_a_badge_above_the_plot(browser, tmp_path):
+    warnings = [TimedWarning("Gap", EPOCH + time) for time in (100, 102, 700)]
+    path, ramp = tmp_path / "report.html", series("ramp", EPOCH + TIME, TIME)
+    path.write_text(page_of([Panel("First", [ramp])], 1000, warnings), encoding="utf-8")
+    page = browser(path)
+    badges = page.panel("First").find_elements("css selector", ".annotation-text")
+    assert [badge.text for badge in badges] == ["⚠ 1, 2", "⚠ 3"]
+    top = plot_area(page, "First").rect["y"]
+    assert all(badge.rect["y"] + badge.rect["height"] <= top + 1 for badge in badges)
 
 
 def test_a_warning_is_marked_where_it_happened_and_leads_there(browser, file):

@@ -5,7 +5,10 @@ from gekf_jax.cli import console, options
 
 
 def command(imu: options.ImuFile, out: options.Out, config: options.Config = None) -> None:
-    """Fit the Allan deviation of a stationary IMU log, and write its noise to a config.toml."""
+    """Measure an IMU's noise from a log at rest.
+
+    It fits the Allan deviation, and writes the noise settings to config.toml.
+    """
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.readers import read_imu
     from gekf_jax.logs.settings.config import dump_config, load_config, rounded

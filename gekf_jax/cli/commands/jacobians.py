@@ -12,7 +12,10 @@ States = Annotated[
 
 
 def command(out: options.Out, states: States = 1000, seed: options.Seed = 0) -> None:
-    """Audit the paper's Jacobians: closed forms against autodiff and finite differences."""
+    """Audit the paper's Jacobians.
+
+    It compares their closed forms with autodiff and with finite differences.
+    """
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.paper.jacobians_study import study_jacobians
     from gekf_jax.report import jacobians as report

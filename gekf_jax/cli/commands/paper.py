@@ -19,7 +19,10 @@ def command(
     duration: Duration = 1800.0,
     cores: cluster.Cores = None,
 ) -> None:
-    """Repeat Section VII of Whittaker and Crassidis's paper, and test its claims."""
+    """Repeat the paper's study, and test its claims.
+
+    The study is Section VII of Whittaker and Crassidis's paper.
+    """
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.settings.scenario_file import scenario_to_dict
     from gekf_jax.paper.claims import judge_claims

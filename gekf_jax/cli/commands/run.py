@@ -32,7 +32,10 @@ def command(
     reference: options.Reference = None,
     outage: Outages = None,
 ) -> None:
-    """Navigate your own logs: write solution.csv, tracks for maps and for evo, and a report."""
+    """Navigate your own IMU and GNSS logs.
+
+    It writes solution.csv, tracks for maps and for evo, and a report.
+    """
     from gekf_jax.traces import preload
 
     preload("begin_run", "filter", "describe")

@@ -13,7 +13,10 @@ _MARKS = "\n# Checksums by which gekf simulate knows its own files: "
 
 
 def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed = 0) -> None:
-    """Simulate one run: write a CSV file for each sensor, truth.csv, and a config.toml for them."""
+    """Simulate one run of a scenario, as log files.
+
+    It writes a CSV file for each sensor, truth.csv, and a config.toml for `gekf run`.
+    """
     from gekf_jax.logs.outputs import writers
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.settings.config import Config, dump_config

@@ -66,7 +66,10 @@ def command(
     outage: Outages = None,
     learn: Learn = None,
 ) -> None:
-    """Fit the noise, delays and lever arm to your own logs, and write them to a config.toml."""
+    """Fit the noise, delays and lever arm to your logs.
+
+    It writes them to a config.toml for `gekf run`, with a report.
+    """
     from gekf_jax import tuning
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.recording import load

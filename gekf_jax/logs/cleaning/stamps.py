@@ -179,8 +179,8 @@ def _warn_of_gaps(rows: Rows) -> None:
     if gaps := int((steps > GAP_STEPS * usual).sum()):
         row = int(steps.argmax())
         text = (
-            f"{rows.place(row + 1)}: a gap of {steps[row]:.4g} s, {time[row] - time[0]:.1f} s into "
-            f"the log, where rows are usually {usual:.3g} s apart"
+            f"{rows.place(row + 1)}: a gap of {steps[row]:.4g} s, {time[row] - time[0]:.1f} s "
+            f"after the first row, where rows are usually {usual:.3g} s apart"
             + (f" (the longest of {count(gaps, 'gap')})." if gaps > 1 else ".")
         )
         long = steps > GAP_STEPS * usual

@@ -105,44 +105,52 @@
     return parts.map((part, i) => ({ ...part, legendgroup: `${index}`, uid: `s${index}p${i}` }));
   }
 
-  // The marks in the span. Those too close to tell apart are drawn as one.
-  function marks() {
-    const [shapes, annotations] = [[], []];
-    const near = (span[1] - span[0]) / 100;
+  // The marks in the span. Those too close to tell apart are drawn as one, and share a badge.
+  function marks(width) {
+    const [shapes, firsts, annotations] = [[], [], []];
+    const pixel = (span[1] - span[0]) / width;
     for (const { label, text, spans, color } of page.marks) {
       const merged = [];
       for (const [start, end] of spans.filter(([a, b]) => b >= span[0] && a <= span[1])) {
         const last = merged.at(-1);
-        if (last && start - last[1] < near) last[1] = Math.max(end, last[1]);
+        if (last && start - last[1] < 6 * pixel) last[1] = Math.max(end, last[1]);
         else merged.push([Math.max(start, span[0]), end]);
       }
       const look = { fillcolor: `${color}1F`, line: { color: `${color}80`, width: 1 } };
       for (const [x0, x1] of merged) {
         shapes.push({ type: "rect", layer: "below", x0, x1, yref: "paper", y0: 0, y1: 1, ...look });
       }
-      if (merged.length && label) {
-        const x = merged[0][0];
-        const below = annotations.filter((other) => Math.abs(other.x - x) < 4 * near).length;
-        const xanchor = x - span[0] > 15 * near ? "right" : "left";
+      if (merged.length && label) firsts.push({ x: merged[0][0], label, text, color });
+    }
+    const length = (badge) => (6 * badge.text.length + 12) * pixel;
+    for (const { x, label, text, color } of firsts.sort((a, b) => a.x - b.x)) {
+      const last = annotations.at(-1);
+      if (last && Math.min(x, span[1] - 35 * pixel) < last.x + length(last)) {
+        last.text += `, ${label}`;
+        last.hovertext += `<br><br>${label}. ${text}`;
+      } else {
         annotations.push({
-          x, y: 1, yref: "paper", xanchor, yanchor: "top", yshift: -17 * below,
-          text: label, hovertext: text, showarrow: false,
-          bgcolor: color, font: { color: "white", size: 11 },
+          x, y: 1, yref: "paper", xanchor: "left", yanchor: "bottom", showarrow: false,
+          text: `⚠ ${label}`, hovertext: `${label}. ${text}`,
+          bgcolor: color, borderpad: 0, font: { color: "white", size: 11 },
         });
       }
     }
+    for (const badge of annotations) badge.x = Math.min(badge.x, span[1] - length(badge));
     return { shapes, annotations };
   }
 
   function layout(panel, div) {
     const axis = { gridcolor: "#E8E8E8", zeroline: false, showline: true, linecolor: "#999",
                    automargin: true };
+    // Badges have a strip of their own, between the plot and its legend.
+    const strip = page.marks.some((mark) => mark.label) ? 16 : 0;
     const common = {
       height: div.clientHeight,
-      margin: { l: 58, r: 10, t: 24, b: 38 },
+      margin: { l: 58, r: 10, t: 24 + strip, b: 38 },
       font: { family: "system-ui, sans-serif", size: 12, color: "#1b1f23" },
       showlegend: panel.series.length > 1,
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal",
+      legend: { orientation: "h", x: 0, yref: "container", y: 1, yanchor: "top", traceorder: "normal",
                 itemdoubleclick: false, uirevision: "kept" },
     };
     const title = (text) => ({ text, standoff: 4, font: { size: 11, color: "#555" } });
@@ -158,7 +166,7 @@
       Object.assign(yaxis, { type: "log", minorloglabels: "complete", nticks: 4 });
     }
     if (panel.limits && span === whole) yaxis.range = [...panel.limits];
-    const { shapes, annotations } = marks();
+    const { shapes, annotations } = marks(div.clientWidth - 70);
     if (panel.level !== null) {
       const [y, line] = [panel.level, { color: "#6B6B6B", width: 1 }];
       shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line });
