@@ -43,7 +43,8 @@ def audit_jacobian(
         summary.
 
     Raises:
-        InputError: if the shapes of the function, the claim and the blocks do not agree.
+        InputError: if the function is not written in JAX, or the shapes of the function, the
+            claim and the blocks do not agree.
     """
     for sizes in (rows, columns):
         require_type("rows or columns", sizes, Mapping | None, 'a dict, such as {"range": 1}')

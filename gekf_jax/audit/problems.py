@@ -55,7 +55,13 @@ def function_reference(
         outputs.update({name: part.size for name, part in parts.items()})
         return jnp.concatenate(list(parts.values()))
 
-    jax.eval_shape(nudged, np.zeros(sum(inputs.values())), *_first(samples))
+    try:
+        jax.eval_shape(nudged, np.zeros(sum(inputs.values())), *_first(samples))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as cause:
+        raise InputError(
+            "JAX cannot differentiate the function. Write it with jax.numpy in place of numpy or "
+            "math, and with jnp.where in place of `if`. Only the Jacobian may be plain NumPy."
+        ) from cause
     rows, columns = _renamed("rows", rows, outputs), _renamed("columns", columns, inputs)
     return Reference.of(nudged, samples, rows, columns)
 

@@ -165,8 +165,15 @@ class MonteCarloResult(Tabular):
             )
             for name, stats in self.filters.items()
         ]
+        outages = [
+            f"{name} ends the outage at {one.start:g} s with a horizontal error of "
+            f"{one.horizontal_rms:.3g} m RMS, and predicts {one.horizontal_sigma:.3g} m.\n"
+            for name, stats in self.filters.items()
+            for one in stats.outages
+        ]
         header = ("Filter", "Failed", "NEES", "99% bounds", *(d.label for d in shown.values()))
-        text = f"{self.runs:,} runs of {self.time[-1]:g} s. Mean NEES and RMS errors at the end:"
+        text = f"{self.runs:,} runs of {self.time[-1]:g} s.\n{''.join(outages)}"
+        text += "Mean NEES and RMS errors at the end:"
         return Summary(text, header, rows, self.warnings)
 
 

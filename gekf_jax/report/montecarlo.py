@@ -43,7 +43,8 @@ def consistency_table(result: MonteCarloResult) -> Table:
         for name, stats in result.filters.items()
     ]
     header = ("Filter", "Failed runs", "Peak NEES", "Final NEES", "99% bounds", "Verdict")
-    return Table((*header, "RMS attitude (deg)", "RMS position (m)"), rows)
+    caption = "The bounds are on the final NEES, and the RMS errors are those at the end."
+    return Table((*header, "RMS attitude (deg)", "RMS position (m)"), rows, caption)
 
 
 def outage_tables(result: MonteCarloResult) -> list[Table]:
@@ -85,7 +86,9 @@ def render(result: MonteCarloResult, scenario: str, frame: str, seed: int, navig
     over_time = (
         "The normalised estimation error squared (NEES) of all the states, and the normalised "
         "innovation squared (NIS) of the readings. Above the band a filter is overconfident, "
-        "below it too cautious. A right filter is outside at about one time in a hundred."
+        "below it too cautious. A consistent filter is outside at about one time in a hundred. "
+        + "The navigator's cautious assumptions can put it below more often. " * navigator
+        + "GNSS outages are shaded in yellow." * any(f.outages for f in result.filters.values())
     )
     by_block = (
         "RMS errors and σ are physical, as the length of each vector. Coverage and NEES use each "

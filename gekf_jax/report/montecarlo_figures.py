@@ -1,5 +1,6 @@
 """The figures of a Monte Carlo study and of one of its runs."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +26,11 @@ def line_style(name: str, index: int, count: int) -> dict:
     return {"color": color, "linewidth": _WIDTHS[min(index, 3)] if count > 1 else 1.5}
 
 
-def _finish(figure: Figure, grid: np.ndarray, handles: Sequence = ()) -> Figure:
+def _finish(
+    result: MonteCarloResult, figure: Figure, grid: np.ndarray, handles: Sequence = ()
+) -> Figure:
+    for axes, outage in itertools.product(grid.flat, next(iter(result.filters.values())).outages):
+        axes.axvspan(outage.start, outage.time, color=style.ORANGE, alpha=0.15, lw=0, zorder=0)
     for axes in grid[-1]:
         axes.set_xlabel("Time (s)")
     handles = [*grid[0, 0].get_legend_handles_labels()[0], *handles]
@@ -57,7 +62,7 @@ def consistency(result: MonteCarloResult) -> Figure:
     ):
         draw_test(axes, result.time, {n: getattr(f, key) for n, f in result.filters.items()})
         axes.set_ylabel(title)
-    return _finish(figure, grid)
+    return _finish(result, figure, grid)
 
 
 def blocks(result: MonteCarloResult, names: Sequence[str] = ()) -> Figure:
@@ -90,7 +95,7 @@ def blocks(result: MonteCarloResult, names: Sequence[str] = ()) -> Figure:
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title, fontsize=11)
     dashes = Line2D([], [], color=style.GREY, linestyle="--", label="Predicted σ")
-    return _finish(figure, grid, [dashes])
+    return _finish(result, figure, grid, [dashes])
 
 
 def draw_estimate(
@@ -113,7 +118,7 @@ def differences(result: MonteCarloResult) -> Figure:
             draw_estimate(axes, result.time, gap, display.scale, **line)
         axes.axhline(0, color=style.BLACK, linewidth=0.8)
         axes.set_ylabel(display.label)
-    return _finish(figure, grid)
+    return _finish(result, figure, grid)
 
 
 def draw_inside_bounds(

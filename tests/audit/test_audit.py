@@ -166,6 +166,7 @@ def test_error_dynamics_of_the_attitude_only_gekf(states):
         (lambda: audit_jacobian(jnp.sin, jnp.cos, POINTS, error=GeometricError()), "needs a State"),
         (lambda: audit_jacobian(jnp.sin, jnp.cos, State().with_block("x", 1.0)), "jax.vmap"),
         (lambda: audit_jacobian(jnp.sin, jnp.cos, POINTS), r"shape \(4,\), not \(4, 4\)"),
+        (lambda: audit_jacobian(np.sin, np.cos, POINTS), "Write it with jax.numpy"),
         (lambda: sample_states("ned", 0), "at least 1"),
     ],
 )
