@@ -150,7 +150,7 @@ def test_the_drive_as_a_free_vehicle_and_smoothed(drive):
     logs, settings = drive
     free = settings.replace(vehicle={"kind": "free"})
     forward, smoothed = (navigate(logs, free, outages=OUTAGES, smooth=s) for s in (False, True))
-    assert forward.outage_score <= 4.5
+    assert forward.outage_score <= 2.5
     assert len(smoothed.outages) == 5
     assert smoothed.outage_score > max(outage.horizontal for outage in smoothed.outages)
     for ahead, back in zip(forward.outages, smoothed.outages, strict=True):
@@ -159,7 +159,7 @@ def test_the_drive_as_a_free_vehicle_and_smoothed(drive):
 
 def test_the_drive_as_a_car(drive):
     solution = navigate(*drive, outages=OUTAGES)
-    assert solution.outage_score <= 1.5
+    assert solution.outage_score <= 0.8
     assert np.degrees(solution.estimates["mounting"][-1]) == pytest.approx([-6.8, 5.4], abs=0.7)
 
 

@@ -28,6 +28,7 @@ from gekf_jax.logs.tabular.columns import (
     VELOCITY_SIGMA,
 )
 from gekf_jax.records import GnssLog, ImuLog, Readings, Trajectory
+from gekf_jax.screening.polling import mend_polling
 
 _SLOWEST_IMU, _FASTEST_IMU = 1.5, 2e-5  # seconds between samples
 _CLIPPING = ("gyro_clipping", "accel_clipping")
@@ -55,6 +56,14 @@ def imu_from(parts: Mapping[str, Rows], format: ImuFormat) -> tuple[ImuLog, list
     if "imu" in parts and rows.increments:  # sensors with clocks of their own are interpolated
         excess = np.nan_to_num(rows.stack([f"{role} excess" for role in _ROLES["imu"]]))
         excess = (excess.reshape(-1, 3) @ to_body).reshape(-1, 6)
+    elif format.even_stamps is not False:
+        excess, repeats, losses = mend_polling(gyro, accel)
+        if repeats:
+            rows.warn(
+                f"{repeats:,} samples repeat the one before, and about {losses:,} seem lost, as "
+                "when a logger polls the IMU on a clock of its own. Their vibration is corrected "
+                "for; imu.even_stamps = false turns this off."
+            )
     log = ImuLog(rows.columns["time"], gyro, accel, clipped=_flags(rows, to_body), excess=excess)
     return log, rows.warnings
 

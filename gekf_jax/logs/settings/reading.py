@@ -103,7 +103,8 @@ class ImuFormat(TableFormat):
         axes: where the file's x, y and z point; by default as its format specifies, and for a plain
             table "forward-right-down".
         accel_file: the accelerometer's table, if the IMU's file holds only the gyro.
-        even_stamps: False keeps stamps that come in bursts or jitter as they are.
+        even_stamps: False keeps stamps that come in bursts or jitter as they are, and samples
+            that a logger has read twice.
     """
 
     roles_read = roles.IMU
