@@ -10,6 +10,8 @@ _GAP = 2.5
 _SHORTEST_GAP = 0.03
 # In seconds, and no whole number of usual periods, so that rounding decides nothing.
 _VIBRATION_WINDOW = 1.0003
+# A mean over more samples is used if the window holds about this many of them.
+_FEWEST_MEANS = 11
 _PROBES = np.array([k for k in range(-8, 9) if k != 0])
 # Motion that nothing near a gap foretells: rad/s², then m/s³.
 _LEAST_SURPRISE = np.repeat([0.03, 0.15], 3)
@@ -27,6 +29,7 @@ class ImuSignal:
         dt = np.diff(self.time)
         self.period = float(np.median(dt))
         self._excess, self._vibration = imu.excess, imu.vibration
+        self._longest_mean = int(_VIBRATION_WINDOW / (_FEWEST_MEANS * self.period)) + 1
         self._integral = empty_rows(len(self.time), 6)
         self._integral[0] = 0.0
         for rows in row_blocks(len(dt)):
@@ -57,22 +60,35 @@ class ImuSignal:
         return 0.0 if self._excess is None else self._excess[self._locate(time)[0] + 1]
 
     def vibration(self, time: np.ndarray) -> np.ndarray:
-        """The density of white noise that is as rough as the second before each of rising times."""
+        """The density of the white noise in the second before each of rising times.
+
+        It is the least that the Hadamard variance shows over means of 1, 2, 4... samples. Motion
+        raises that of long means and a tone that of short ones, and neither is an error. Vibration
+        that is aliased, or sampled unevenly, raises them all, and integrates as noise does.
+        """
         rows = np.clip(np.searchsorted(self.time, time), 0, len(self.time) - 1)
         if self._vibration is not None:
             return self._vibration[rows]
         since = np.searchsorted(self.time, self.time[rows] - _VIBRATION_WINDOW)
-        first, stop = since[0], rows[-1] + 1
-        # Third differences leave out the motion, and have 20 times the power of white noise.
-        power = np.diff(self.values[first:stop], 3, axis=0) ** 2 / 20
-        power[np.isin(np.arange(first, stop - 3), np.subtract.outer(self.gaps, range(3)))] = 0.0
-        sums = np.vstack([np.zeros(6), np.cumsum(power, axis=0)])
-        start, end = (
-            np.clip(k - first, 0, len(power)) for k in (since, np.maximum(rows - 2, since))
-        )
-        count = np.maximum(end - start, 1)[:, None]
-        period = ((self.time[rows] - self.time[since]) / np.maximum(rows - since, 1))[:, None]
-        return np.sqrt((sums[end] - sums[start]) / count * np.minimum(period, self.longest_step))
+        period = (self.time[rows] - self.time[since]) / np.maximum(rows - since, 1)
+        first, stop = max(since[0] - 4 * self._longest_mean, 0), rows[-1] + 1
+        gaps = np.searchsorted(self.gaps, np.arange(first, stop))
+        means, size, least = self.values[first:stop], 1, np.full((len(rows), 6), np.inf)
+        while size <= self._longest_mean and len(means) > 3 * size:
+            third, span = means, 4 * size - 1
+            for _ in range(3):
+                third = third[size:] - third[:-size]
+            whole = gaps[span:] == gaps[:-span]
+            sums = np.zeros((len(third) + 1, 7))
+            np.cumsum(np.column_stack([third**2 * whole[:, None], whole]), axis=0, out=sums[1:])
+            start, end = (np.maximum(k + 1 - span - first, 0) for k in (since, rows))
+            power, count = np.split(sums[end] - sums[start], [6], axis=1)
+            # Third differences have 20 times the power of white noise.
+            power *= size / 20 / np.maximum(count, 1)
+            np.minimum(least, power, out=least, where=count >= _FEWEST_MEANS * (size - 1))
+            means, size = (means[size:] + means[:-size]) / 2, 2 * size
+        least[np.isinf(least)] = 0.0
+        return np.sqrt(least * np.minimum(period, self.longest_step)[:, None])
 
     def mean(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Over the part of each span that the log covers."""

@@ -21,12 +21,12 @@ class Vibration(Table):
     """Process noise that follows the vibration in the log, for rest and motion alike."""
 
     gyro_factor: Number = setting(
-        0.3,
-        "The share of the measured vibration, beyond `imu.gyro_noise`, that counts as white noise. "
-        "`0` turns it off.",
+        1.0,
+        "Multiplies the white noise that the samples show beyond `imu.gyro_noise`. `0` turns it "
+        "off.",
         sign="non-negative",
     )
-    accel_factor: Number = setting(0.3, "The same for the accelerometer.", sign="non-negative")
+    accel_factor: Number = setting(1.0, "The same for the accelerometer.", sign="non-negative")
 
     def added_noise(self, imu: ImuSpec, measured: Float[Array, "steps 6"]) -> Array:
         """What to add to the IMU's own noise densities, gyro first."""

@@ -29,6 +29,7 @@ from gekf_jax.tuning.receiver import receiver_parameters, with_receiver
 from gekf_jax.tuning.results import Assessment, Fitted, Tuning
 from gekf_jax.tuning.search import Search
 from gekf_jax.tuning.validation import assess, objection
+from gekf_jax.tuning.vibration import with_vibration
 
 _Z_95 = 1.96
 # A coordinate is determined if its 95% interval reaches no further than this.
@@ -160,13 +161,15 @@ def _space(
     referenced = all(recording.reference is not None for recording in recordings)
     measured = with_receiver(settings, recordings, outages)
     base, origin = measured or settings, measured or settings.replace(gnss={"correlated": False})
-    if names is None:
+    if usual := names is None:
         stated = any(recording.gnss.position_sigma is not None for recording in recordings)
         names = receiver_parameters(default_parameters(origin, logs), referenced, stated)
         if measured and "gnss.position_sigma.down" in names:
             # The fitted sigma is then the white error itself.
             base = origin = measured.replace(gnss={"position_white_fraction": 1.0})
-    space = Space(origin, [names] if isinstance(names, str) else names, referenced)
+    names = [names] if isinstance(names, str) else list(names or ())
+    origin, factors = with_vibration(origin, names, logs)
+    space = Space(origin, names + factors * usual, referenced)
     require_effective(space.parameters, settings, logs)
     return space, base
 

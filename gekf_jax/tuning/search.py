@@ -53,7 +53,7 @@ class Search:
     def survey(self) -> None:
         """Find the order of magnitude. With far too little noise the filter loses the fixes."""
         space = self._space
-        of_imu = np.array([p.table == "imu" for p in space.parameters])
+        of_imu = np.array([p.table in ("imu", "vibration") for p in space.parameters])
         groups = {tuple(space.is_factor & group) for group in (of_imu, ~of_imu, True)}
         shifts = [math.log(k) * np.array(g) for g in sorted(groups) if any(g) for k in (5, 1 / 5)]
         extra = [usual] if (usual := space.defaults()).any() else []

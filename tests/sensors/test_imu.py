@@ -41,13 +41,17 @@ def test_the_navigator_is_consistent_with_them():
         assert block.nees.inside[-1] and block.sigma[-1].min() < 0.85 * prior
 
 
-def test_vibration_is_the_density_of_white_noise_and_ignores_smooth_motion():
+def test_vibration_is_the_density_of_white_noise_and_ignores_motion_and_tones():
     time = np.arange(4000) / 200
     noise = np.random.default_rng(0).normal(size=(4000, 6)) * 200**0.5 * 0.01 * (time > 10)[:, None]
     values = noise + np.sin(2 * np.pi * time)[:, None]
     measured = ImuSignal(gekf.ImuLog(time, values[:, :3], values[:, 3:]), 0.0).vibration(time)
     assert measured[:2000].max() < 1e-5
-    assert np.sqrt(np.mean(measured[2300:] ** 2)) == pytest.approx(0.01, rel=0.04)
+    # The least of several estimates is a little low.
+    assert np.sqrt(np.mean(measured[2300:] ** 2)) == pytest.approx(0.009, rel=0.1)
+    values += np.sin(2 * np.pi * 73 * time)[:, None]  # 25 times the noise's power
+    measured = ImuSignal(gekf.ImuLog(time, values[:, :3], values[:, 3:]), 0.0).vibration(time)
+    assert np.sqrt(np.mean(measured[2300:] ** 2)) == pytest.approx(0.01, rel=0.2)
 
 
 def test_data_sheet_noise_serves_a_flight_that_vibrates():
@@ -56,11 +60,8 @@ def test_data_sheet_noise_serves_a_flight_that_vibrates():
     flying = (log.imu.time > 10)[:, None]
     tone = np.sin(2 * np.pi * 19.3 * log.imu.time)[:, None]
     shaken = replace(log.imu, accel=log.imu.accel + flying * (0.3 * draws + 0.4 * tone))
-    recording, inside = gekf.Recording(shaken, log.gnss), []
-    default = gekf.Settings(imu=DRONE.imu)
-    matched = default.replace(vibration={"accel_factor": 0.5**0.5})
-    for settings in (DRONE.settings(), default, matched):
+    recording, ratios = gekf.Recording(shaken, log.gnss), []
+    for settings in (DRONE.settings(), gekf.Settings(imu=DRONE.imu)):
         errors = compare(gekf.navigate(recording, settings), log.truth)
-        inside.append(np.mean(np.abs(errors.error["velocity"]) < 3 * errors.sigma["velocity"]))
-    # The default share is less than this flight's, so it goes only part of the way.
-    assert inside[0] < 0.8 < inside[1] < inside[2] and inside[2] > 0.97
+        ratios.append(np.sqrt(np.mean((errors.error["velocity"] / errors.sigma["velocity"]) ** 2)))
+    assert ratios[0] > 3 and 0.7 < ratios[1] < 1.3
