@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,9 +39,6 @@ from gekf_jax.tuning.objectives import (
 _PARTS, _HELD_OUT_EVERY = 20, 5
 _FEWEST_FIXES = 20
 _MOST_THREADS = 4
-# This many runs go through the filter side by side, in little more time than one. That takes
-# four times as long to compile, so it is used only for logs of at least `_LONG` samples.
-_LANES, _LONG = 4, 20_000
 # Rejecting a sound reading changes the next few seconds at a stroke, which makes a loss too rough
 # to search. So a search widens the gate this much, to stop gross outliers only.
 SEARCH_GATE = 6.0
@@ -99,15 +95,10 @@ class Pass:
     model: Model
     objective: AnyObjective
     rows: dict[str, Rows]
-    lanes: bool
 
     def record(self, candidates: Sequence[Settings]) -> list[Recorded]:
         """Run the filter with each of these settings."""
         models = [self.model.using(settings) for settings in candidates]
-        if self.lanes:
-            models += models[-1:] * (-len(models) % _LANES)
-            models = [_stacked(models[at : at + _LANES]) for at in range(0, len(models), _LANES)]
-        start, step = (_begin_lanes, _advance_lanes) if self.lanes else (begin_run, advance)
         runs: list[Any] = [None] * len(models)
         parts: list[list[dict]] = [[] for _ in models]
         # A compiled run releases the interpreter, so threads put the other cores to use.
@@ -120,12 +111,9 @@ class Pass:
                 }
 
                 def take(index: int, steps: Steps = steps, wanted: dict = wanted) -> None:
-                    last = runs[index] or start(models[index], steps)
-                    runs[index], saved = step(models[index], steps, last)
+                    last = runs[index] or begin_run(models[index], steps)
+                    runs[index], saved = advance(models[index], steps, last)
                     saved = jax.tree.map(np.asarray, {name: saved[name] for name in wanted})
-                    saved = jax.tree.map(
-                        lambda x: x.swapaxes(0, 1) if self.lanes else x[:, None], saved
-                    )
                     parts[index].append(pick(saved, wanted))
 
                 # The first goes alone, so that only one thread traces and compiles.
@@ -133,11 +121,9 @@ class Pass:
                     take(0)
                 list(pool.map(take, range(alone, len(models))))
         return [
-            Recorded(_take(rows, np.s_[:, lane]), bool(status))
+            Recorded(jax.tree.map(lambda *rows: np.concatenate(rows), *part), bool(run.status))
             for run, part in zip(runs, parts, strict=True)
-            for rows in [jax.tree.map(lambda *rows: np.concatenate(rows), *part)]
-            for lane, status in enumerate(np.atleast_1d(run.status))
-        ][: len(candidates)]
+        ]
 
     def steps(self, at: int, end: int, size: int) -> Steps:
         return self.log.steps(at, end, size=size, fresh=at == self.first)
@@ -167,23 +153,6 @@ def filter_steps(model: Model, steps: Steps, last: Result) -> tuple[Result, dict
 
 
 begin_run, advance = kept_jit(_first_result), kept_jit(filter_steps)
-
-
-@kept_jit
-def _begin_lanes(models: Model, steps: Steps) -> Result:
-    return eqx.filter_vmap(lambda model: _first_result(model, steps))(models)
-
-
-@kept_jit
-def _advance_lanes(models: Model, steps: Steps, last: Result) -> tuple[Result, dict[str, Any]]:
-    return eqx.filter_vmap(lambda model, last: filter_steps(model, steps, last))(models, last)
-
-
-def _stacked(models: Sequence[Model]) -> Model:
-    def stack(*leaves: Any) -> Any:
-        return jax.device_put(np.stack(leaves)) if eqx.is_array(leaves[0]) else leaves[0]
-
-    return jax.tree.map(stack, *models)
 
 
 def _compact(covariance: Any, sensor: Sensor) -> Any:
@@ -296,11 +265,10 @@ class Logs:
                 marks = ends[kept], objective.weight
             rows[name] = rows_at(steps[name], readings[name].time, *marks)
         log = dataclasses.replace(log, readings=readings, reading_steps=steps)
-        lanes = sum(len(one.imu.time) for one in self.recordings) >= _LONG
         for since, until, model in segments:
             first, last = np.searchsorted(log.time, [since - 1e-9, until + 1e-9]).tolist()
             if (mine := rows_between(rows, first, last)) and mine.keys() >= needed:
-                yield Pass(log, first, last, model, objective, mine, lanes)
+                yield Pass(log, first, last, model, objective, mine)
 
 
 def _require_fixes(log: PreparedLog, segments: list[Stretch]) -> None:
