@@ -11,6 +11,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs import Config, read_imu
 from gekf_jax.logs.outputs.writers import write_gnss, write_imu, write_trajectory
 from gekf_jax.logs.recording import load
+from gekf_jax.logs.settings.gnss_time import on_gnss_time
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 from gekf_jax.screening.clock_offset import find_clock
 from gekf_jax.screening.motion_match import find_reversed
@@ -195,3 +196,16 @@ def test_repeats_are_judged_as_they_come(speed, kept):
     fixes = [np.array([0.8, 0.2, np.searchsorted([1, 5], time, "right")]) for time in times]
     stale = [watch.is_stale(t, fix, unknown, speed) for t, fix in zip(times, fixes, strict=True)]
     assert times[~np.array(stale)].tolist() == kept
+
+
+def test_a_delay_fitted_to_a_receivers_epochs_moves_the_imus_clock():
+    epochs, given = 364509.6 + np.arange(100) / 5, Config(odometer={"file": "speed.csv"})
+    delays = {"position_delay": 0.17, "velocity_delay": 0.2}
+    tuned = given.with_settings(given.settings().replace(gnss=delays, odometer={"delay": 0.05}))
+    moved, shift = on_gnss_time(tuned, given, epochs)
+    assert shift == moved.imu.time_offset == moved.odometer.time_offset == 0.17
+    assert (moved.gnss.position_delay, moved.gnss.velocity_delay) == (0, 0.03)
+    assert moved.odometer.delay == 0.05
+    arrivals = epochs + np.random.default_rng(0).uniform(0, 0.02, 100)
+    for stamps, start in [(arrivals, given), (epochs - epochs[0], given), (epochs, tuned)]:
+        assert on_gnss_time(tuned, start, stamps) == (tuned, 0.0)

@@ -74,6 +74,7 @@ def command(
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.recording import load
     from gekf_jax.logs.settings.config import dump_config, load_config, rounded
+    from gekf_jax.logs.settings.gnss_time import on_gnss_time
     from gekf_jax.logs.settings.noise_file import save_noise_models
     from gekf_jax.report.tune import held_out_table, parameter_table, render_tune, summary
 
@@ -112,8 +113,6 @@ def command(
             learn=learn or (),
             progress=report,
         )
-    console.warn(*result.warnings)
-    warnings = [*logs.warnings, *result.warnings]
 
     moved = [name for name, fitted in result.parameters.items() if fitted.value != fitted.start]
     written = given
@@ -121,7 +120,18 @@ def command(
         save_noise_models(folder.path("noise.npz"), result.settings.noise_models)
         written = given.model_copy(update={"noise_file": Path("noise.npz")})
     tuned = written.with_settings(rounded(result.settings, moved, digits=4))
-    text = dump_config(tuned, "\n".join(["Written by gekf tune.", *result.warnings]))
+    notes = list(result.warnings)
+    # A reference has settled the solution's clock, and a single log has only one.
+    if reference is None and (gnss is not None or "satellites" in given.files):
+        tuned, shift = on_gnss_time(tuned, given, logs.gnss.time)
+        notes += [
+            f"The fixes are stamped with the receiver's own epochs, so their delay of {shift:.3g} "
+            "s is an error of the IMU's clock. It is written as imu.time_offset, which puts the "
+            "solution on GNSS time."
+        ] * bool(shift)
+    console.warn(*notes)
+    warnings = [*logs.warnings, *notes]
+    text = dump_config(tuned, "\n".join(["Written by gekf tune.", *notes]))
     folder.write_text("config.toml", text)
     files = {"imu_file": imu, "gnss_file": gnss, "reference_file": reference}
     choices = {"filter": filter, "frame": frame, "objectives": objectives, "optimizer": optimizer}
