@@ -132,7 +132,7 @@ class Space:
     def far_apart(self, x: np.ndarray, other: np.ndarray) -> bool:
         """Whether a log that was laid out and aligned for one point does not serve the other."""
         return any(
-            change > math.log(_NEAR_FACTOR)
+            change > math.log(_NEAR_FACTOR) and not p.key.endswith("_time")
             if p.unit is None
             else p.key.endswith("delay") and change * p.unit > _NEAR_DELAY
             for p, change in zip(self.parameters, np.abs(x - other), strict=True)

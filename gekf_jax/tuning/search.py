@@ -57,6 +57,9 @@ class Search:
         groups = {tuple(space.is_factor & group) for group in (of_imu, ~of_imu, True)}
         shifts = [math.log(k) * np.array(g) for g in sorted(groups) if any(g) for k in (5, 1 / 5)]
         extra = [usual] if (usual := space.defaults()).any() else []
+        # The error of a receiver's lag levels off, so no slope shows that there is far less of it.
+        if any(lag := [p.key == "smoothing_time" for p in space.parameters]):
+            shifts.append(math.log(1 / 200) * np.array(lag))
         for _ in range(4):
             xs = [np.clip(x, *space.limits) for x in extra + [self.point.x + s for s in shifts]]
             if not (xs and self._move(self._best(*xs))):
