@@ -4,6 +4,9 @@ BIN := .venv/bin
 QUICK_TESTS := tests/api tests/formats tests/geometry tests/logs tests/metrics tests/report/test_page.py \
 	tests/filtering/test_linear_reference.py --deselect tests/logs/test_satellite_table.py
 
+# The matrices are too small for BLAS threads, which would spin on the other workers' cores.
+test test-all quick: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-all quick docs lint benchmarks
 
 demo: .venv/.installed

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -11,6 +12,9 @@ from gekf_jax.runtime import setup
 
 # Tests compile the same programs many times over, and must not write to the user's own cache.
 setup(cache=os.environ.setdefault("GEKF_CACHE", str(Path(__file__).parents[1] / ".jax_cache")))
+
+# As in the commands: tracing makes many objects that stay, which each collection walks through.
+gc.set_threshold(200_000, 50)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
