@@ -187,14 +187,19 @@ def innovate(
     context: Any,
 ) -> tuple[Array, Array, gaussian.Projection]:
     """The first half of an update: the residual, which components are present, and S."""
-    state, name = belief.state, type(sensor).__name__
+    # The navigator wraps each sensor, but a message should name the user's own class.
+    state, name = belief.state, type(getattr(sensor, "_wrapped", sensor)).__name__
     checks.require_float64(f"A reading of {name}", value)
     value = jnp.atleast_1d(jnp.asarray(value, float))
     known = ~jnp.isnan(value)
 
     def fill() -> Array:  # NaN has to go before any arithmetic, or it comes back in the gradient
         expected = jnp.atleast_1d(sensor.expected(state, context))
-        checks.require_shape(f"A reading of {name}", value, expected.shape)
+        if value.shape != expected.shape:
+            raise InputError(
+                f"A reading of {name} must have shape {expected.shape}, not {value.shape}, to "
+                f"match what {name}.expected returns. Correct one or the other."
+            )
         return jnp.where(known, value, expected)
 
     filled = jax.lax.cond(known.all(), lambda: value, fill)

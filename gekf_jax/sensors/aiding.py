@@ -100,6 +100,10 @@ class _Extrapolated(Measurement):
 
     sensor: Sensor
 
+    @property
+    def _wrapped(self) -> Sensor:
+        return self.sensor
+
     def expected(self, state: NavState, context: tuple) -> Float[Array, " m"]:
         return self.sensor.expected(self._moved(state, context[0]), context[1])
 

@@ -54,6 +54,15 @@ def test_its_noise_and_delay_are_fitted(page):
     assert abs(solution.estimates["range_bias"][-1] - true) < 3.5 * solution.sigma["range_bias"][-1]
 
 
+def test_an_h_of_the_wrong_size_is_named(page):
+    class Doubled(page["Range"]):
+        def expected(self, state, context):
+            return state.velocity_ned[:2]
+
+    with pytest.raises(gekf.InputError, match=r"not \(1,\), to match what Doubled\.expected"):
+        gekf.navigate(page["recording"], gekf.Settings(sensors={"radio": Doubled()}))
+
+
 def test_it_is_written_and_drawn(page):
     header = (page["folder"] / "solution.csv").read_text().partition("\n")[0]
     assert header.endswith("range_bias_m,sigma_range_bias_m")
