@@ -7,7 +7,7 @@ import numpy as np
 
 from gekf_jax.checks import InputError, require_type
 from gekf_jax.logs import readers, sources
-from gekf_jax.logs.cleaning import aids, records, timing
+from gekf_jax.logs.cleaning import aids, records, stamps, timing
 from gekf_jax.logs.formats.messages import AIDS
 from gekf_jax.logs.formats.ros import settle_stamps
 from gekf_jax.logs.rows import Rows
@@ -140,7 +140,7 @@ def load(
             truth = dataclasses.replace(truth, time=truth.time + clock.shift(truth.time))
             found.append(f"{reference} is on the clock of the fixes, and is shifted with them.")
         warnings += found + timing.check_overlap(samples.time, truth.time, names[0], str(reference))
-    told = tuple(dict.fromkeys(warnings))
+    told = tuple(stamps.without_repeated_gaps(dict.fromkeys(warnings)))
     return Loaded(
         Recording(samples, fixes, sensors=sensors, reference=truth, warnings=told),
         clock,

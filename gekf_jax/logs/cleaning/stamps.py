@@ -1,6 +1,7 @@
 """A log's time stamps: made continuous, cleaned, sorted and moved to the wanted time base."""
 
 import datetime
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pynmeagps import leapsecond
@@ -173,6 +174,23 @@ def _shift_to(base: TimeBase, rows: Rows) -> float:
     return shift - zero[origin]
 
 
+class _Gaps(TimedWarning):
+    """Of the gaps in one sensor's rows."""
+
+
+def without_repeated_gaps(warnings: Iterable[str]) -> Iterator[str]:
+    """A logger that stalls leaves the same gap in every sensor's rows, which is told once."""
+    told = np.zeros((0, 2))
+    for warning in warnings:
+        if isinstance(warning, _Gaps):
+            # A slower sensor's gap is longer by up to a step at each end.
+            slack = np.diff(warning.spans)[:, None] / GAP_STEPS
+            if (np.abs(warning.spans[:, None] - told) <= slack).all(axis=2).any(axis=1).all():
+                continue
+            told = np.vstack([told, warning.spans])
+        yield warning
+
+
 def _warn_of_gaps(rows: Rows) -> None:
     time = rows.columns["time"]
     steps, usual = np.diff(time), usual_step(time)
@@ -184,4 +202,4 @@ def _warn_of_gaps(rows: Rows) -> None:
             + (f" (the longest of {count(gaps, 'gap')})." if gaps > 1 else ".")
         )
         long = steps > GAP_STEPS * usual
-        rows.warnings.append(TimedWarning(text, time[:-1][long], time[1:][long]))
+        rows.warnings.append(_Gaps(text, time[:-1][long], time[1:][long]))
