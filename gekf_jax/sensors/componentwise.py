@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.gate import Gate, GatedInnovation, GateMemory
@@ -74,10 +74,10 @@ def update_by_component(
         return after, (new, S, weight)
 
     # The best components pin the state down first, which sharpens the gate for the doubtful ones.
-    order = jnp.argsort(rank)
+    order = 1.0 * (places(rank) == np.arange(len(rank))[:, None])
     rows = (H @ np.eye(state.error_size)[list(columns)], residual, sigma**2)
-    (correction, P), found = jax.lax.scan(apply, (shift, P), tuple(x[order] for x in rows))
-    new, S, weight = (x[jnp.argsort(order)] for x in found)
+    (correction, P), found = jax.lax.scan(apply, (shift, P), tuple(order @ x for x in rows))
+    new, S, weight = (x @ order for x in found)
     state, reset = filter.error.correct(state, correction)
     P = P if reset is None else gaussian.reset_leading(P, reset)
 
@@ -93,6 +93,16 @@ def update_by_component(
     share = 1 - jnp.sum(1 - weight) / jnp.maximum(dof, 1)
     common = (new, jnp.diag(S), nis, dof, likelihood, correction)
     return belief, memory, GatedInnovation(*common, share, recovered, inflation, fading)
+
+
+def places(values: Float[Array, " m"]) -> Int[Array, " m"]:
+    """Where each value comes in rising order, with NaN last and ties as they stand.
+
+    A sort, or the scatter in its gradient, would keep XLA from making the filter one kernel.
+    """
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    earlier = np.tri(len(values), k=-1, dtype=bool)
+    return jnp.where(earlier, values <= values[:, None], values < values[:, None]).sum(axis=1)
 
 
 def _restarted(belief: Belief, restarts: Mapping[str, Restart]) -> tuple[Array, Array, Array]:

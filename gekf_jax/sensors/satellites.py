@@ -18,6 +18,7 @@ from gekf_jax.geometry.vectors import cross
 from gekf_jax.ins.state import EcefState, NavState
 from gekf_jax.records import GnssLog, Readings
 from gekf_jax.sensors import sky
+from gekf_jax.sensors.componentwise import places
 from gekf_jax.sensors.noise import Features
 from gekf_jax.sensors.sensor import Restart, Sensor
 from gekf_jax.sensors.states import StateBlock
@@ -237,5 +238,6 @@ class Satellites(Sensor):
 
 def _median(values: Array, known: Array) -> Array:
     """Of the known values; zero if there are none."""
-    ordered, count = jnp.sort(jnp.where(known, values, jnp.inf)), known.sum()
-    return jnp.where(count > 0, (ordered[(count - 1) // 2] + ordered[count // 2]) / 2, 0.0)
+    place, count = places(jnp.where(known, values, jnp.nan)), known.sum()
+    middle = known & (abs(2 * place + 1 - count) <= 1)
+    return jnp.where(middle, values, 0.0).sum() / jnp.maximum(middle.sum(), 1)

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from gekf_jax import InputError, LiveNavigator, Recording
 from gekf_jax.navigation import compare, navigate
 from gekf_jax.sensors import Satellites
+from gekf_jax.sensors.componentwise import places
 from gekf_jax.simulation import Drive
 from gekf_jax.tuning.parameters import Space
 
@@ -171,6 +172,11 @@ def test_without_a_reference_no_fit_shrinks_a_lasting_error(logs, table):
     for receiver, slow in [(halved, 0.5), (halved._unreferenced(), 1.0)]:
         ratio = receiver.sigmas(context) / RECEIVER.sigmas(context)
         np.testing.assert_allclose(ratio[0, 0], [0.5, 0.5, slow])
+
+
+def test_places_are_those_of_a_stable_sort():
+    values = np.array([2.0, np.nan, -1.0, 2.0, 0.5, np.nan, 2.0])
+    np.testing.assert_array_equal(np.argsort(places(values)), np.argsort(values, kind="stable"))
 
 
 def test_least_squares_fixes_state_their_errors_and_shrug_off_an_outlier(logs, table):
