@@ -10,11 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import Table, setting, switch
-from gekf_jax.filtering.gaussian import add_variance
+from gekf_jax.filtering.precision import widened
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter, Innovation, correct, innovate
-from gekf_jax.kernels import take
 
 _FEWEST_REJECTIONS = 3
 # The level follows about the last 50 accepted readings.
@@ -146,9 +145,7 @@ class GatedAid(Aid):
         sizes = _jump_variances(memory, time, residual, scatter)
         inflation = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
         if self.jumps:
-            rows = sorted(belief.state.indices(*self.jumps))
-            covariance = add_variance(belief.covariance, rows, take(inflation, rows, 0))
-            belief = Belief(belief.state, covariance)
+            belief = widened(belief, sorted(belief.state.indices(*self.jumps)), inflation)
         cost = jnp.minimum(nis, limit) + limit * jnp.log(jnp.maximum(nis, limit) / limit)
         likelihood = -(cost + seen.log_determinant + dof * math.log(2 * math.pi)) / 2
         common = (residual, seen.covariance, nis, dof, likelihood, plain.correction)

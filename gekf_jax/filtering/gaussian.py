@@ -2,7 +2,7 @@
 
 It is written for dense matrices. Inside a `scalarized` function, a product leaves out the zeros of
 its left factor, so F, H and the reset always stand on the left. The covariance may be float32, and
-is then kept so; all else is float64.
+is then kept so, beside its `Lead`; all else is float64.
 """
 
 import dataclasses
@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 from gekf_jax.kernels import barrier, eliminate, product, put, take
 
 Covariance = Float[Array, "n n"]
+# The leading block of a float32 covariance, in float64. None if all of it is float64.
+Lead = Float[Array, "k k"] | None
 
 
 class LinearizedDynamics(eqx.Module):
@@ -58,19 +60,30 @@ class Transition(NamedTuple):
     series: Float[Array, "k k"]
     linearized: LinearizedDynamics
 
-    def moved_rows(self, matrix: Float[Array, "n j"], drive: Array | None = None) -> Array:
-        """The rows of Φ `matrix` that differ from its own, plus `series` times any `drive`."""
+    def moved_rows(
+        self, matrix: Float[Array, "n j"], drive: Array | None = None
+    ) -> tuple[Float[Array, "k j"], Float[Array, "k j"]]:
+        """The rows of Φ `matrix` that differ from its own, and the rates that `series` acted on.
+
+        The rates are F `matrix`, plus any `drive`.
+        """
         step, dtype = self.linearized, matrix.dtype
-        change = product(step.F.astype(dtype), matrix)
-        change = barrier(change if drive is None else change + drive.astype(dtype))
-        return barrier(take(matrix, step.rows, 0) + product(self.series.astype(dtype), change))
+        rates = product(step.F.astype(dtype), matrix)
+        rates = barrier(rates if drive is None else rates + drive.astype(dtype))
+        change = product(self.series.astype(dtype), rates)
+        return barrier(take(matrix, step.rows, 0) + change), rates
 
     def apply(self, matrix: Float[Array, "n j"]) -> Float[Array, "n j"]:
         """Φ `matrix`."""
-        return put(matrix, self.linearized.rows, range(matrix.shape[1]), self.moved_rows(matrix))
+        moved, _ = self.moved_rows(matrix)
+        return put(matrix, self.linearized.rows, range(matrix.shape[1]), moved)
 
 
-def propagate(P: Covariance, transition: Transition) -> Covariance:
+def with_lead(P: Covariance, lead: Lead) -> Covariance:
+    return P if lead is None else put(P, range(len(lead)), range(len(lead)), lead.astype(P.dtype))
+
+
+def propagate(P: Covariance, transition: Transition, lead: Lead = None) -> tuple[Covariance, Lead]:
     """Φ P Φᵀ + Q, touching only the rows and columns that change.
 
     Half of a random walk's variance is added before Φ and half after: the trapezoidal rule.
@@ -79,14 +92,22 @@ def propagate(P: Covariance, transition: Transition) -> Covariance:
     chex.assert_shape(step.F, (len(step.rows), len(P)))
     rows, still = step.rows, [i for i in range(len(P)) if i not in step.rows]
     P = barrier(add_variance(P, step.walk_rows, step.walk_variance / 2), on="both")
-    top = transition.moved_rows(P)
+    top, first = transition.moved_rows(P)
     mean_variance = step.noise_variance / jnp.where(step.dt == 0, 1.0, step.dt) ** 2
     G, variance, series = (x.astype(P.dtype) for x in (step.G, mean_variance, series))
-    corner = transition.moved_rows(top.T, product(product(G * variance, G.T), series.T))
-    side = take(top, still, 1)
-    P = put(put(P, rows, still, side), still, rows, side.T)
-    P = put(P, rows, rows, (corner + corner.T) / 2)
-    return barrier(add_variance(P, step.walk_rows, step.walk_variance / 2), on="gpu")
+    corner, second = transition.moved_rows(top.T, product(product(G * variance, G.T), series.T))
+    corner, side = (corner + corner.T) / 2, take(top, still, 1)
+    k = 0 if lead is None else len(lead)
+    # As in an attitude, the leading errors must all move, and none by a random walk of its own.
+    summed = rows[:k] == tuple(range(k)) and min(step.walk_rows, default=k) >= k
+    if lead is not None and summed:
+        change = product(series[:k], first)[:, :k] + product(series[:k], second)[:, :k]
+        lead = barrier(lead + (change + change.T) / 2)
+        corner = barrier(with_lead(corner, lead))
+    # The corner depends on all that was read of P, so once it is written the rest is in place.
+    P = put(put(put(P, rows, rows, corner), rows, still, side), still, rows, side.T)
+    P = barrier(add_variance(P, step.walk_rows, step.walk_variance / 2), on="gpu")
+    return P, lead if summed else P[:k, :k].astype(float)
 
 
 def add_variance(P: Covariance, rows: Sequence[int], variance: Float[Array, " k"]) -> Covariance:
@@ -134,7 +155,9 @@ def project(P: Covariance, columns: Sequence[int], H: Array, R: Array) -> Projec
     return Projection(S, inverse_root, cross, log_determinant)
 
 
-def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[Array, Covariance]:
+def condition(
+    P: Covariance, projection: Projection, residual: Array, lead: Lead = None
+) -> tuple[Array, Covariance, Lead]:
     """The correction and the covariance after a reading.
 
     This is a step of block Cholesky elimination: symmetric, backward stable, and equal to Joseph's
@@ -142,13 +165,24 @@ def condition(P: Covariance, projection: Projection, residual: Array) -> tuple[A
     """
     W = barrier(product(projection.whitener.astype(P.dtype), projection.cross))
     correction = product(projection.whiten(residual).astype(P.dtype)[None], W)[0]
-    return barrier(correction).astype(float), P - product(W.T, W)
+    if lead is not None:
+        leading = W[:, : len(lead)].astype(float)
+        lead = lead - product(leading.T, leading)
+    return barrier(correction).astype(float), P - product(W.T, W), lead
 
 
-def reset_leading(P: Covariance, M: Float[Array, "k k"]) -> Covariance:
+def reset_leading(
+    P: Covariance, M: Float[Array, "k k"], lead: Lead = None
+) -> tuple[Covariance, Lead]:
     """M P Mᵀ, where M is the identity beyond its leading k rows and columns."""
     k, M, P = len(M), barrier(M.astype(P.dtype)), barrier(P, on="both")
+    if lead is not None:
+        size = max(k, len(lead))
+        exact = lead if size == len(lead) else with_lead(P[:k, :k].astype(float), lead)
+        turn = with_lead(jnp.eye(size), M)[: len(lead)]
+        lead = product(turn, product(turn, exact).T)
+        lead = (lead + lead.T) / 2
     top = barrier(product(M, P[:k]))
-    corner, lead, rest = barrier(product(M, top[:, :k].T)), range(k), range(k, len(P))
-    P = put(put(P, lead, rest, top[:, k:]), rest, lead, top[:, k:].T)
-    return put(P, lead, lead, (corner + corner.T) / 2)
+    corner, head, rest = barrier(product(M, top[:, :k].T)), range(k), range(k, len(P))
+    P = put(put(P, head, rest, top[:, k:]), rest, head, top[:, k:].T)
+    return put(P, head, head, (corner + corner.T) / 2), lead

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from gekf_jax.checks import InputError
 from gekf_jax.fields import Printed
 from gekf_jax.filtering import gaussian
+from gekf_jax.filtering.precision import held_like, in_float32, in_float64, require_precision
 from gekf_jax.filtering.schedule import Aid, Reading, Schedule
 from gekf_jax.filtering.state import Belief, Status
-from gekf_jax.filtering.steps import Filter, Innovation, move, transition
+from gekf_jax.filtering.steps import Filter, Innovation, move, propagated, transition
 from gekf_jax.scalarize import scalarized
 
 Save = Callable[[Belief, dict[str, Innovation]], PyTree]
 
-PRECISIONS = {"double": jnp.float64, "mixed": jnp.float32}
 # How far below zero float32's rounding alone may put an eigenvalue of the correlation matrix.
 _FLOAT32_SLACK = 1e-5
 
@@ -118,7 +118,7 @@ def run(
         return (progress, None), innovations
 
     def keep(carry: tuple, innovations: dict[str, Innovation]) -> PyTree:
-        return save(_held_as(float, carry[0].belief).symmetrized(), innovations) if save else None
+        return save(in_float64(carry[0].belief).symmetrized(), innovations) if save else None
 
     @scalarized
     def scan(progress: Result, rows: tuple) -> Result:
@@ -128,7 +128,7 @@ def run(
             pending = _zeros(
                 jax.eval_shape(lambda: move(filter, progress.belief.state, first, 0.0))[1]
             )
-        held = _held_as(PRECISIONS[precision], progress.belief)
+        held = (in_float32 if precision == "mixed" else in_float64)(progress.belief)
         (progress, _), saved = _scan_keeping(
             take,
             keep,
@@ -136,7 +136,7 @@ def run(
             rows,
             every if save else 1,
         )
-        belief = _held_as(float, progress.belief).symmetrized()
+        belief = in_float64(progress.belief).symmetrized()
         if precision == "mixed":
             sound = gaussian.is_positive(belief.covariance, _FLOAT32_SLACK)
             verdict = jnp.where(sound, Status.OK, Status.NOT_POSITIVE_DEFINITE)
@@ -144,15 +144,6 @@ def run(
         return dataclasses.replace(progress, belief=belief, saved=saved)
 
     return scan(dataclasses.replace(progress, saved=None), (catch_up, *schedule.rows()))
-
-
-def require_precision(precision: str) -> None:
-    if precision not in PRECISIONS:
-        raise InputError(f"Unknown precision {precision!r}: choose from {', '.join(PRECISIONS)}.")
-
-
-def _held_as(dtype: Any, belief: Belief) -> Belief:
-    return Belief(belief.state, jnp.asarray(belief.covariance, dtype))
 
 
 def _scan_keeping(
@@ -226,8 +217,7 @@ def _step(
     inputs: Any,
     readings: dict[str, Reading],
 ) -> tuple[Result, dict[str, Innovation]]:
-    state, errors = transition(filter, progress.belief.state, inputs, dt)
-    belief = Belief(state, gaussian.propagate(progress.belief.covariance, errors))
+    belief = propagated(progress.belief, *transition(filter, progress.belief.state, inputs, dt))
     return _observe(filter, aids, progress, belief, readings)
 
 
@@ -247,16 +237,16 @@ def _deferring_step(
     pending = jax.tree.map(lambda old: jnp.where(caught_up, 0.0, old), pending).then(linearized)
 
     @jax.jit  # traced once, for this branch and for the shapes of the other
-    def now(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
-        belief = Belief(state, gaussian.propagate(covariance, pending.transition(halvings=2)))
+    def now(belief: Belief) -> tuple[Result, dict[str, Innovation]]:
+        belief = propagated(belief, state, pending.transition(halvings=2))
         return _observe(filter, aids, progress, belief, readings)
 
-    def later(covariance: Array) -> tuple[Result, dict[str, Innovation]]:
-        belief = Belief(state, covariance)
-        nothing = _zeros(jax.eval_shape(now, covariance)[1])
+    def later(belief: Belief) -> tuple[Result, dict[str, Innovation]]:
+        nothing = _zeros(jax.eval_shape(now, belief)[1])
         return dataclasses.replace(progress, belief=belief, steps=progress.steps + 1), nothing
 
-    progress, innovations = jax.lax.cond(catch_up, now, later, progress.belief.covariance)
+    lagging = dataclasses.replace(progress.belief, state=state)
+    progress, innovations = jax.lax.cond(catch_up, now, later, lagging)
     return (progress, pending), innovations
 
 
@@ -299,7 +289,7 @@ def _apply_if_due(
     @jax.jit  # traced once, for this branch and for the shapes of the other
     def apply(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
         updated, memory, innovation = aid.apply(filter, belief, memory, reading)
-        return _held_as(belief.covariance.dtype, updated), memory, innovation
+        return held_like(belief, updated), memory, innovation
 
     def skip(belief: Belief, memory: PyTree) -> tuple[Belief, PyTree, Innovation]:
         return belief, memory, _zeros(jax.eval_shape(apply, belief, memory)[2])

@@ -82,7 +82,7 @@ def backward_pass(
         )
         saved = save(_smoothed(filter, filtered, later), innovations)
         state, errors = transition(filter, earlier.state, inputs, dt)
-        predicted = gaussian.propagate(earlier.covariance, errors)
+        predicted, _ = gaussian.propagate(earlier.covariance, errors)
         cross = errors.apply(earlier.covariance)
         for new in innovations.values():
             if (fading := _fading(new)) is not None:
@@ -111,7 +111,7 @@ def _smoothed(filter: Filter, filtered: Belief, later: Smoothing) -> Belief:
     state, reset = filter.error.correct(filtered.state, later.error)
     covariance = filtered.covariance + later.covariance
     if reset is not None:
-        covariance = gaussian.reset_leading(covariance, reset)
+        covariance, _ = gaussian.reset_leading(covariance, reset)
     return Belief(state, covariance).symmetrized()
 
 
@@ -142,7 +142,7 @@ def _undo_updates(
                 back = _solve(reset, jnp.eye(len(reset)))
                 leading = jnp.sum(back * error[: len(back)], axis=1)
                 error = jnp.concatenate([leading, error[len(back) :]])
-                covariance = gaussian.reset_leading(covariance, back)
+                covariance, _ = gaussian.reset_leading(covariance, back)
             return (error + correction, covariance), None
 
         made: list[Array] = []

@@ -17,6 +17,7 @@ from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.linearize import Linearization, autodiff, sensitivity
 from gekf_jax.filtering.models import Dynamics, Measurement
+from gekf_jax.filtering.precision import belief_of, lead_of
 from gekf_jax.filtering.state import Belief, State
 from gekf_jax.kernels import take
 from gekf_jax.scalarize import scalarized
@@ -88,8 +89,12 @@ def predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belie
 
 
 def _predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
-    state, step = transition(filter, belief.state, inputs, dt)
-    return Belief(state, gaussian.propagate(belief.covariance, step))
+    return propagated(belief, *transition(filter, belief.state, inputs, dt))
+
+
+def propagated(belief: Belief, state: State, step: gaussian.Transition) -> Belief:
+    """The belief at the new `state`, after its errors have taken `step`."""
+    return belief_of(state, *gaussian.propagate(belief.covariance, step, lead_of(belief)))
 
 
 def update(
@@ -228,15 +233,17 @@ def correct(
     filter: Filter, belief: Belief, residual: Array, present: Array, projection: gaussian.Projection
 ) -> tuple[Belief, Innovation]:
     """The second half of an update: the correction and the reset."""
-    correction, covariance = gaussian.condition(belief.covariance, projection, residual)
+    correction, covariance, lead = gaussian.condition(
+        belief.covariance, projection, residual, lead_of(belief)
+    )
     state, reset = filter.error.correct(belief.state, correction)
     if reset is not None:
-        covariance = gaussian.reset_leading(covariance, reset)
+        covariance, lead = gaussian.reset_leading(covariance, reset, lead)
     nis = jnp.sum(projection.whiten(residual) ** 2)
     dof = present.sum(dtype=float)
     log_likelihood = -(nis + projection.log_determinant + dof * math.log(2 * math.pi)) / 2
     innovation = Innovation(residual, projection.covariance, nis, dof, log_likelihood, correction)
-    return Belief(state, covariance), innovation
+    return belief_of(state, covariance, lead), innovation
 
 
 def error_dynamics(filter: Filter, state: State, inputs: Any) -> tuple[Array, Array]:

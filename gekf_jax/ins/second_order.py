@@ -31,7 +31,8 @@ _CORRELATION_TIME = 10.0
 # Beyond these angles (rad) it is start-up's search, not noise, that makes up for the linearisation.
 _MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(10)
 
-# Each gives the mean square of some second-order errors, by the block that takes them up.
+# Each gives the mean square of some second-order errors, by the block that takes them up. That is
+# never the attitude, of whose covariance mixed precision keeps a second copy.
 Terms = tuple[Callable[[Belief], dict[str, Array]], ...]
 
 
@@ -81,7 +82,8 @@ class _WithSecondOrderNoise(Aid):
         elapsed = jnp.clip(time - memory.time, 0.0, _CORRELATION_TIME / 2)
         variance = sum(belief.state.join(term(belief)) for term in self.terms)
         added = (2 * elapsed / _CORRELATION_TIME * variance).astype(belief.covariance.dtype)
-        belief = Belief(belief.state, belief.covariance + np.eye(len(added), dtype=bool) * added)
+        widened = belief.covariance + np.eye(len(added), dtype=bool) * added
+        belief = dataclasses.replace(belief, covariance=widened)
         belief, inner, innovation = self.inner.apply(filter, belief, memory.inner, reading)
         innovation = dataclasses.replace(innovation, inflation=innovation.inflation + added)
         return belief, _Memory(inner, time), innovation

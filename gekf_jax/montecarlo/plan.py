@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from gekf_jax.checks import InputError, require_float64, require_type
-from gekf_jax.filtering.run import require_precision
+from gekf_jax.filtering.precision import require_precision
 from gekf_jax.geometry import quaternion
 from gekf_jax.ins.state import IMU_BLOCKS, require_frame
 from gekf_jax.montecarlo.timeline import MOST_STEPS_KEPT, Due, Part, Timeline, Window, motion_of

@@ -155,7 +155,9 @@ def _fade(
     kept = 1 - fading[0]
     covariance = belief.covariance * (kept[:, None] * kept) + np.eye(len(kept)) * fading[1]
     state = state.replace(**{name: state[name] * (1 - lost[name]) for name in processes})
-    return Belief(state, covariance), _LastReading(time, sigmas), fading
+    # No process acts on the attitude, so a float64 copy of its block still holds.
+    belief = dataclasses.replace(belief, state=state, covariance=covariance)
+    return belief, _LastReading(time, sigmas), fading
 
 
 class _Gated(GatedAid):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from gekf_jax.filtering import gaussian
 from gekf_jax.filtering.gate import Gate, GatedInnovation, GateMemory
 from gekf_jax.filtering.linearize import sensitivity
+from gekf_jax.filtering.precision import in_float64
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
 from gekf_jax.sensors.sensor import Restart
@@ -79,12 +80,12 @@ def update_by_component(
     (correction, P), found = jax.lax.scan(apply, (shift, P), tuple(order @ x for x in rows))
     new, S, weight = (x @ order for x in found)
     state, reset = filter.error.correct(state, correction)
-    P = P if reset is None else gaussian.reset_leading(P, reset)
+    P = P if reset is None else gaussian.reset_leading(P, reset)[0]
 
     memory, recovered, sizes = _remember(memory, time, new, S, sigma, weight, present, gate, groups)
     jumps = {name: size for size, names in zip(sizes, groups, strict=True) for name in names}
     inflation = recovered * state.join(jumps)
-    belief = Belief(state, (P + jnp.diag(inflation)).astype(belief.covariance.dtype))
+    belief = Belief(state, P + jnp.diag(inflation))
 
     beyond, dof = jnp.maximum(new**2 / (S * limit), 1.0), present.sum(dtype=float)
     nis = jnp.sum(new**2 / (S * beyond))
@@ -112,7 +113,7 @@ def _restarted(belief: Belief, restarts: Mapping[str, Restart]) -> tuple[Array, 
         for field in range(3)
     )
     variance = now * sigma**2
-    P = belief.covariance * jnp.outer(1 - now, 1 - now) + jnp.diag(variance)
+    P = in_float64(belief).covariance * jnp.outer(1 - now, 1 - now) + jnp.diag(variance)
     return now * shift, P, jnp.stack([now, variance])
 
 

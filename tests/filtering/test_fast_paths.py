@@ -1,8 +1,11 @@
 """Mixed precision, and the filter's functions outside `jit`."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh
 
 import gekf_jax as gekf
 
@@ -23,6 +26,24 @@ def test_mixed_precision_follows_double_and_returns_float64(spring, caplog):
     assert mixed.log_likelihood == pytest.approx(float(double.log_likelihood), rel=1e-5)
     with pytest.raises(gekf.InputError, match="double, mixed"):
         gekf.run(problem.filter, problem.start, problem.schedule(), precision="single")
+
+
+def test_mixed_precision_keeps_a_sharp_tilt_beside_a_wide_heading():
+    scenario = replace(gekf.scenario("paper-misaligned"), duration=400)
+    log = gekf.simulate(scenario)
+    filter, truth = gekf.ins_filter("gekf", "ecef", scenario.imu, gravity="paper"), log.truth
+    start = filter.start(truth.geodetic[0], [0, 0, 0], truth.attitude[0], scenario.start_sigma)
+    fixes = gekf.Aid(gekf.GnssPosition(), log.gnss.geodetic[1:], 5.0)
+    inputs = gekf.ImuSample(log.imu.gyro[1:], log.imu.accel[1:])
+    schedule = gekf.Schedule(np.diff(log.imu.time), inputs, {"gnss": fixes})
+    double, mixed = (
+        gekf.run(filter, start, schedule, save=None, precision=precision).belief.covariance
+        for precision in ("double", "mixed")
+    )
+    scale = np.outer(*[np.diag(double) ** -0.5] * 2)
+    assert np.linalg.eigvalsh(double * scale)[0] < 1e-4  # nearly singular
+    # The ratio of the variances in every direction. Plain float32 is off by tens of per cent.
+    np.testing.assert_allclose(eigvalsh(mixed * scale, double * scale), 1, atol=0.01)
 
 
 class Constant(gekf.Dynamics):
