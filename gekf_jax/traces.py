@@ -108,7 +108,7 @@ def preload(*names: str) -> None:
     pool = ThreadPoolExecutor(1)
     for name in names:
         with contextlib.suppress(OSError, ValueError):  # there may be none
-            path = max(folder.glob(f"{name}-*-{_version()}.trace"), key=os.path.getmtime)
+            path = max(folder.glob(f"{name}-*-{_version()}.trace"), key=os.path.getatime)
             if content := _read(path):
                 _preloading[path] = pool.submit(_load, content, compiled=True)
     pool.shutdown(wait=False)
@@ -120,7 +120,7 @@ def _find(name: str, function: Callable, arguments: tuple, compiled: bool) -> _P
     identity = re.sub(" at 0x[0-9a-fA-F]+", "", repr((jax.devices(), tree, shapes)))
     path = Path(_folder.get() or "", f"{name}-{_digest(identity.encode())}-{_version()}.trace")
     with contextlib.suppress(OSError):
-        os.utime(path)  # for `preload`
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))  # for `preload`
     if path in _preloading:
         return _preloading.pop(path).result()
     if (content := _read(path)) is None:
