@@ -15,7 +15,7 @@ import numpy as np
 import gekf_jax as gekf
 from gekf_jax.logs import load_config, read_recording
 
-FACTORS = [(0, 0), (0.3, 0.3), (1, 1), (0, 0.5), (0.5, 0)]
+FACTORS = [(0, 0), (0.3, 0.3), (1, 1), (0, 1), (1, 0)]
 
 
 def recordings(folder: Path):
