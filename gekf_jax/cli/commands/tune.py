@@ -70,6 +70,10 @@ def command(
 
     It writes them to a config.toml for `gekf run`, with a report.
     """
+    from gekf_jax.traces import preload
+
+    preload("begin_run", "filter", "describe", "first_result", "filter_steps")
+
     from gekf_jax import tuning
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.recording import load
