@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from gekf_jax.navigation import Settings
 from gekf_jax.tuning.loss import residuals, score
@@ -21,6 +22,8 @@ from gekf_jax.tuning.results import Accuracy, Assessment, Innovations
 _TIE = 1.02
 # No more coverage than this is asked for, since bounds that are too wide have the most.
 _ENOUGH = 0.95
+# A fit may make the gate shut out this much more of an aid's readings.
+_SHUT_OUT = 0.02
 
 
 class _Earlier(OutageLikelihood):
@@ -89,7 +92,16 @@ def objection(before: Assessment, after: Assessment) -> str | None:
                 f"the fit lowers the share of errors inside 3σ {where} from {old.coverage:.0%} to "
                 f"{new.coverage:.0%}"
             )
+    # The loss forgives outliers, so it can favour noise that is too small for the hard moments.
+    for name in sorted(before.aids.keys() & after.aids.keys()):
+        if (share := _shut_out(after.aids[name])) > _shut_out(before.aids[name]) + _SHUT_OUT:
+            return f"the fit makes the gate reject {share:.0%} of {name}, in unbroken runs"
     return None
+
+
+def _shut_out(rows: Innovations) -> float:
+    """The share of readings in runs of three or more rejections, which lone outliers are not."""
+    return binary_opening(~rows.used, np.ones(3)).sum() / max(len(rows.used), 1)
 
 
 def _all_rows(one: Pass, recorded: Any) -> Any:

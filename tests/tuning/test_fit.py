@@ -183,6 +183,18 @@ def test_each_held_out_test_can_refuse_a_fit(noise_fit, change, words):
     assert words in objection(before, dataclasses.replace(after, **change))
 
 
+def test_a_fit_may_reject_lone_outliers_but_not_shut_a_sensor_out(noise_fit):
+    fixes = noise_fit.after.aids["gnss_position"]
+    row = np.arange(len(fixes.used))
+
+    def rejecting(rejected):
+        aids = {"gnss_position": fixes._replace(used=~rejected)}
+        return objection(noise_fit.before, dataclasses.replace(noise_fit.after, aids=aids))
+
+    assert rejecting(row % 10 == 0) is None
+    assert "unbroken runs" in rejecting(row % 200 < 10)
+
+
 def test_an_offset_at_its_physical_limit_is_not_written(log, right, monkeypatch):
     monkeypatch.setattr("gekf_jax.tuning.parameters._OFFSET_LIMITS", {"lever_arm": 0.2})
     start = right.replace(gnss={"lever_arm": (0.5, 0, 0)})
