@@ -55,7 +55,9 @@ class ContinuousGekf(eqx.Module):
         if self.noise.ndim != 2 or self.noise.shape[0] != self.noise.shape[1]:
             raise InputError(f"noise is Q, a square matrix, but has shape {self.noise.shape}.")
 
-    def error_dynamics(self, time: ArrayLike, x: Values, inputs: Any = None) -> tuple[Array, ...]:
+    def error_dynamics(
+        self, time: ArrayLike, x: Values, inputs: PyTree = None
+    ) -> tuple[Array, ...]:
         """Linearise the model at an estimate (Eqs. 23 and 27).
 
         Args:
@@ -78,7 +80,7 @@ class ContinuousGekf(eqx.Module):
         return rate, both[:, : C.shape[1]], both[:, C.shape[1] :]
 
     def predict(
-        self, estimate: ContinuousEstimate, start: ArrayLike, end: ArrayLike, inputs: Any = None
+        self, estimate: ContinuousEstimate, start: ArrayLike, end: ArrayLike, inputs: PyTree = None
     ) -> ContinuousEstimate:
         """Propagate an estimate by integrating Eqs. 23 and 28.
 

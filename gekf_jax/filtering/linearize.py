@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.filtering.blocks import Block, Kind
 from gekf_jax.filtering.models import Dynamics
@@ -56,7 +56,7 @@ def _nudged(state: State, blocks: Sequence[Block], zero_error: Array) -> State:
     return state.replace(**{b.name: _nudge(b.kind, state[b.name], part) for b, part in pairs})
 
 
-def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
+def autodiff(dynamics: Dynamics, state: State, inputs: PyTree) -> Jacobians:
     """The default linearisation, which differentiates the dynamics with `jax.jacfwd`.
 
     Args:
@@ -70,7 +70,7 @@ def autodiff(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
     return scalarized(functools.partial(_jacobians, dynamics))(state, inputs)
 
 
-def _jacobians(dynamics: Dynamics, state: State, inputs: Any) -> Jacobians:
+def _jacobians(dynamics: Dynamics, state: State, inputs: PyTree) -> Jacobians:
     estimate_rates = dynamics.rates(state, inputs)
     moving = [block for block in state.blocks if block.name in estimate_rates]
     noisy = {

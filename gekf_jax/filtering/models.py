@@ -4,7 +4,7 @@ import abc
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gekf_jax.checks import InputError, as_floats, require_non_negative
 from gekf_jax.filtering.state import State
@@ -16,7 +16,7 @@ class Dynamics(eqx.Module):
     """The continuous-time model ẋ = f(x, u, w) of Eq. 22. Models of other blocks add with `+`."""
 
     @abc.abstractmethod
-    def rates(self, state: State, inputs: Any) -> dict[str, Array]:
+    def rates(self, state: State, inputs: PyTree) -> dict[str, Array]:
         """The time derivative of the state.
 
         Args:
@@ -28,7 +28,7 @@ class Dynamics(eqx.Module):
             the body's angular velocity in body axes (rad/s).
         """
 
-    def input_noise(self, inputs: Any) -> dict[str, ArrayLike]:
+    def input_noise(self, inputs: PyTree) -> dict[str, ArrayLike]:
         """The density (unit/√Hz) of the white noise in each named attribute of `inputs`."""
         return {}
 
@@ -54,7 +54,7 @@ class RandomWalk(Dynamics):
     def __check_init__(self) -> None:
         require_non_negative(f"The random walk of {self.block}", self.density)
 
-    def rates(self, state: State, inputs: Any) -> dict[str, Array]:
+    def rates(self, state: State, inputs: PyTree) -> dict[str, Array]:
         return {}
 
     def random_walks(self) -> dict[str, ArrayLike]:
@@ -65,10 +65,10 @@ class _Sum(Dynamics):
     first: Dynamics
     second: Dynamics
 
-    def rates(self, state: State, inputs: Any) -> dict[str, Array]:
+    def rates(self, state: State, inputs: PyTree) -> dict[str, Array]:
         return _merge(self.first.rates(state, inputs), self.second.rates(state, inputs))
 
-    def input_noise(self, inputs: Any) -> dict[str, ArrayLike]:
+    def input_noise(self, inputs: PyTree) -> dict[str, ArrayLike]:
         return _merge(self.first.input_noise(inputs), self.second.input_noise(inputs))
 
     def random_walks(self) -> dict[str, ArrayLike]:
@@ -89,7 +89,7 @@ class Measurement(eqx.Module, Generic[S]):
     """
 
     @abc.abstractmethod
-    def expected(self, state: S, context: Any) -> Float[Array, " m"]:
+    def expected(self, state: S, context: PyTree) -> Float[Array, " m"]:
         """h(x): what a perfect sensor would read.
 
         Args:
@@ -100,7 +100,7 @@ class Measurement(eqx.Module, Generic[S]):
             The reading in SI, shape (m,).
         """
 
-    def residual(self, state: S, value: Array, context: Any) -> Float[Array, " m"]:
+    def residual(self, state: S, value: Array, context: PyTree) -> Float[Array, " m"]:
         """The reading minus h(x). Override it to wrap an angle.
 
         Args:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gekf_jax import checks
 from gekf_jax.checks import InputError
@@ -67,7 +67,7 @@ class FullCovariance(NamedTuple):
     matrix: Float[Array, "m m"]
 
 
-def predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
+def predict(filter: Filter, belief: Belief, inputs: PyTree, dt: ArrayLike) -> Belief:
     """Move a belief on in time, to second order. It compiles once, also outside `jit`.
 
     Args:
@@ -88,7 +88,7 @@ def predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belie
     return _compiled(_predict, filter, belief, *_floats_as_arrays((inputs, checks.as_floats(dt))))
 
 
-def _predict(filter: Filter, belief: Belief, inputs: Any, dt: ArrayLike) -> Belief:
+def _predict(filter: Filter, belief: Belief, inputs: PyTree, dt: ArrayLike) -> Belief:
     return propagated(belief, *transition(filter, belief.state, inputs, dt))
 
 
@@ -103,7 +103,7 @@ def update(
     sensor: Measurement,
     value: ArrayLike,
     sigma: ArrayLike,
-    context: Any = None,
+    context: PyTree = None,
 ) -> tuple[Belief, Innovation]:
     """Apply one reading. It compiles once, also outside `jit`.
 
@@ -154,7 +154,7 @@ def _compiled(function: Callable, *arguments: Any) -> Any:
 
 
 def transition(
-    filter: Filter, state: State, inputs: Any, dt: ArrayLike
+    filter: Filter, state: State, inputs: PyTree, dt: ArrayLike
 ) -> tuple[State, gaussian.Transition]:
     """The estimate after a step, and the step that its physical errors take."""
     state, linearized = move(filter, state, inputs, dt)
@@ -162,7 +162,7 @@ def transition(
 
 
 def move(
-    filter: Filter, state: State, inputs: Any, dt: ArrayLike
+    filter: Filter, state: State, inputs: PyTree, dt: ArrayLike
 ) -> tuple[State, gaussian.LinearizedDynamics]:
     """The estimate after a midpoint step, and its error dynamics, linearised at that midpoint."""
     dynamics, dt = filter.dynamics, jnp.asarray(dt, float)
@@ -189,7 +189,7 @@ def innovate(
     sensor: Measurement,
     value: ArrayLike,
     sigma: ArrayLike | FullCovariance,
-    context: Any,
+    context: PyTree,
 ) -> tuple[Array, Array, gaussian.Projection]:
     """The first half of an update: the residual, which components are present, and S."""
     # The navigator wraps each sensor, but a message should name the user's own class.
@@ -246,7 +246,7 @@ def correct(
     return belief_of(state, covariance, lead), innovation
 
 
-def error_dynamics(filter: Filter, state: State, inputs: Any) -> tuple[Array, Array]:
+def error_dynamics(filter: Filter, state: State, inputs: PyTree) -> tuple[Array, Array]:
     """The linearised error dynamics in a filter's own errors: Eq. 27, for the GEKF.
 
     Args:

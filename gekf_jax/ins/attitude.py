@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gekf_jax import checks
 from gekf_jax.checks import InputError, as_floats
@@ -54,10 +54,10 @@ class AttitudeDynamics(Dynamics):
 class StarTracker(Measurement):
     """The quaternion from the state's frame to the body, with sigmas in radians about body axes."""
 
-    def expected(self, state: State, context: Any) -> Quaternion:
+    def expected(self, state: State, context: PyTree) -> Quaternion:
         return state.attitude
 
-    def residual(self, state: State, value: Array, context: Any) -> Vector:
+    def residual(self, state: State, value: Array, context: PyTree) -> Vector:
         return quaternion.log(quaternion.body_error(value, state.attitude))
 
 
@@ -72,7 +72,7 @@ class BodyVectors(Measurement):
         default=None, converter=checks.optional_floats
     )
 
-    def expected(self, state: State, context: Any) -> Float[Array, " m"]:
+    def expected(self, state: State, context: PyTree) -> Float[Array, " m"]:
         reference = self.reference if context is None else context
         if reference is None or np.shape(reference)[-1:] != (3,):
             raise InputError(

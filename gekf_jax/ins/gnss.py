@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.checks import InputError, optional_floats, require_shape
 from gekf_jax.filtering.models import Measurement
@@ -29,10 +29,10 @@ class GnssPosition(AtAntenna):
     `lever_arm` is the antenna minus the IMU, in body axes (m).
     """
 
-    def expected(self, state: NavState, context: Any) -> Vector:
+    def expected(self, state: NavState, context: PyTree) -> Vector:
         return self._antenna(state).geodetic
 
-    def residual(self, state: NavState, value: Array, context: Any) -> Vector:
+    def residual(self, state: NavState, value: Array, context: PyTree) -> Vector:
         return self._antenna(state).offset_to(value)
 
     def _antenna(self, state: NavState) -> NavState:
@@ -45,7 +45,7 @@ class GnssPosition(AtAntenna):
 class GnssVelocity(AtAntenna):
     """North, east and down (m/s). With a `lever_arm` (m), the context is the gyro's reading."""
 
-    def expected(self, state: NavState, context: Any) -> Vector:
+    def expected(self, state: NavState, context: PyTree) -> Vector:
         if self.lever_arm is None:
             return state.velocity_ned
         if context is None:

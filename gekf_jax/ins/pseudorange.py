@@ -1,11 +1,9 @@
 """Tightly coupled GNSS: pseudoranges, and the receiver's clock as two more blocks of the state."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gekf_jax.checks import InputError, require_shape
 from gekf_jax.filtering.models import Dynamics
@@ -25,7 +23,7 @@ class ClockDynamics(Dynamics):
 
     clock: ClockSpec = eqx.field(default_factory=ClockSpec)
 
-    def rates(self, state: State, inputs: Any) -> dict[str, Array]:
+    def rates(self, state: State, inputs: PyTree) -> dict[str, Array]:
         if "clock_drift" not in state.names:
             raise InputError("The state has no clock: add one to the belief by with_clock.")
         return {"clock_bias": state.clock_drift}
@@ -61,7 +59,7 @@ class Pseudorange(AtAntenna):
     the atmosphere. `lever_arm` is the antenna minus the IMU, in body axes (m).
     """
 
-    def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
+    def expected(self, state: NavState, context: PyTree) -> Float[Array, " m"]:
         if context is None:
             raise InputError("Pseudorange needs the satellites' ECEF positions as its context.")
         require_shape("The satellites' positions", context, (*np.shape(context)[:1], 3))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from gekf_jax import checks
 from gekf_jax.checks import InputError
@@ -228,7 +228,7 @@ class LiveNavigator:
         time: float,
         value: ArrayLike,
         sigma: ArrayLike | None = None,
-        context: Any = None,
+        context: PyTree = None,
     ) -> None:
         """Feed a reading of a further sensor, on time or up to `lag` seconds late.
 
