@@ -1,5 +1,6 @@
 """Noise as a function: a module that turns a reading's features into factors on its sigmas."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -14,11 +15,12 @@ from gekf_jax.checks import InputError
 Features = dict[str, Array]
 NoiseModel = Callable[[Features], Array]
 
-_WIDTH = 8
+# Each feature has so many tanh units, of this slope over half its range.
+_UNITS, _SLOPE = 4, 2.5
 # A network's factors stay within e to this power, or about 150, either way.
 _REACH = 5.0
 # Beyond these quantiles of its training data, a feature counts as if it were at them.
-_EDGES = (0.002, 0.998)
+_EDGES = (0.001, 0.999)
 
 
 class NoiseNetwork(eqx.Module):
@@ -31,7 +33,7 @@ class NoiseNetwork(eqx.Module):
         outputs: the names of its k factors.
         limits: the least and the greatest value of each feature, shape (2, f). Not trained.
         linear: the weights of the scaled features and of a constant, shape (k, f + 1).
-        hidden: the same for the hidden units, shape (width, f + 1).
+        hidden: the same for the hidden units, shape (width, f + 1). Not trained.
         mixing: the weights of the hidden units, shape (k, width).
     """
 
@@ -47,24 +49,38 @@ class NoiseNetwork(eqx.Module):
         """One whose factors are all 1, of those features that vary among the `samples`."""
         edges = {name: np.quantile(values, _EDGES) for name, values in samples.items()}
         edges = {k: v for k, v in edges.items() if v[1] - v[0] > 1e-9 * np.abs(v).max()}
-        count, limits = len(edges) + 1, np.reshape(list(edges.values()), (-1, 2)).T
-        hidden = np.random.default_rng(0).normal(size=(_WIDTH, count))
-        linear, mixing = np.zeros((len(outputs), count)), np.zeros((len(outputs), _WIDTH))
+        count, limits = len(edges), np.reshape(list(edges.values()), (-1, 2)).T
+        # Each unit sees one feature, and bends where that has data. A factor is then a product of
+        # curves, which a few minutes of readings determine far better than a surface.
+        hidden = np.zeros((count, _UNITS, count + 1))
+        for index, (name, ends) in enumerate(edges.items()):
+            bends = np.quantile(samples[name], (np.arange(_UNITS) + 0.5) / _UNITS)
+            hidden[index, :, index], hidden[index, :, -1] = 1, -np.interp(bends, ends, [-1, 1])
+        linear, mixing = (np.zeros((len(outputs), n)) for n in (count + 1, count * _UNITS))
+        hidden = _SLOPE * hidden.reshape(-1, count + 1)
         return cls(tuple(edges), tuple(outputs), limits, linear, hidden, mixing)
 
     def __call__(self, features: Features) -> Float[Array, " k"]:
         """The factors for one reading, whose `features` are single numbers by name."""
+        power = jnp.sum(jnp.hstack([self.linear, self.mixing]) * self._terms(features), axis=1)
+        return jnp.exp(_REACH * jnp.tanh(power / _REACH))
+
+    def _terms(self, features: Features) -> Float[Array, " f+1+width"]:
+        """What `linear` and `mixing` multiply."""
         if missing := [name for name in self.features if name not in features]:
             raise InputError(
                 f"The noise model needs the feature {missing[0]!r}, but these readings have only "
                 f"{', '.join(features)}. Learn it anew on such a log."
             )
-        low, high = jax.lax.stop_gradient(self.limits)
+        (low, high), hidden = jax.lax.stop_gradient((self.limits, self.hidden))
         x = jnp.array([features[name] for name in self.features], float)
         x = jnp.append(jnp.clip((2 * x - low - high) / (high - low), -1, 1), 1.0)
-        units = jnp.tanh(jnp.sum(self.hidden * x, axis=1))
-        power = jnp.sum(self.linear * x, axis=1) + jnp.sum(self.mixing * units, axis=1)
-        return jnp.exp(_REACH * jnp.tanh(power / _REACH))
+        return jnp.append(x, jnp.tanh(jnp.sum(hidden * x, axis=1)))
+
+    def _times(self, matrix: np.ndarray) -> Self:
+        """With the weights of the `_terms` multiplied by `matrix`."""
+        weights, count = jnp.hstack([self.linear, self.mixing]) @ matrix, len(self.features) + 1
+        return dataclasses.replace(self, linear=weights[:, :count], mixing=weights[:, count:])
 
 
 def factors(model: NoiseModel, features: Features, count: int) -> Float[Array, "... count"]:

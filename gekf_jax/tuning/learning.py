@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,8 @@ from gekf_jax.navigation import Settings
 from gekf_jax.navigation.chunks import CHUNK, spans
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.model import IMU_NOISES, imu_features
-from gekf_jax.sensors.noise import NoiseModel, NoiseNetwork, factors
+from gekf_jax.sensors.noise import NoiseNetwork, factors
+from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.tuning.loss import score
 from gekf_jax.tuning.objectives import AnyObjective
 from gekf_jax.tuning.passes import Logs, Pass
@@ -23,13 +25,15 @@ from gekf_jax.tuning.results import Learned, Learning, Tuning
 from gekf_jax.tuning.validation import assess, objection
 from gekf_jax.tuning.windows import Window, window_gradient, windows_of
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 4
 # A round takes a step on each window, but at least and at most this many.
 _STEPS = (12, 40)
-_LEARNING_RATE = 0.1
+_LEARNING_RATE = 0.12
+# A shape whose mean square over the readings is below this is learned slowly.
+_DAMPING = 0.05
 # A round that lowers the held-out loss by less than this halves the learning rate. So many such
 # rounds end the training.
-_GAIN, _PATIENCE = 1.0, 3
+_GAIN, _PATIENCE = 1.0, 2
 _MOST_SAMPLES = 10_000
 # A feature's effect is taken at so many values, on so many readings.
 _GRID, _HELD = 25, 300
@@ -69,17 +73,26 @@ def learn_noise(
         report: called with the share of the work that is done.
     """
     start = tuning.settings
+    if any(recording.reference is None for recording in logs.recordings):
+        tables = ((name, start.tables.get(name)) for name in names)
+        start = start.replace(**{k: x._unreferenced() for k, x in tables if isinstance(x, Sensor)})
     passes = [one for group in logs.passes(start, objectives, imu_rate) for one in group]
     samples = {name: _samples(name, passes) for name in names}
     models = {
         name: start.noise_models.get(name) or NoiseNetwork._for(*samples[name]) for name in names
     }
-    models, history = _train(passes, start, models, report)
+    models, history = _train(passes, start, models, samples, report)
     settings = _with(start, models)
     best = int(np.argmin([held_out for _, held_out in history]))
     after = assess(logs, objectives, settings) if best else tuning.after
     reason = objection(tuning.after, after) if best else "no round did better on the held-out data"
-    shown = {name: describe(models[name], *samples[name]) for name in names}
+    aids = settings.aids({name: aid for one in passes for name, aid in one.log.sensors.items()})
+    shown = {
+        name: describe(
+            aids[name]._factors if name in aids else partial(factors, model), *samples[name]
+        )
+        for name, model in models.items()
+    }
     learning = Learning(shown, tuple(history), best, reason is None)
     report(1.0)
     if reason is None:
@@ -91,7 +104,11 @@ def learn_noise(
 
 
 def _train(
-    passes: Sequence[Pass], start: Settings, models: dict, report: Callable[[float], None]
+    passes: Sequence[Pass],
+    start: Settings,
+    models: dict,
+    samples: dict,
+    report: Callable[[float], None],
 ) -> tuple[dict, list[tuple[float, float]]]:
     """The best models, and both losses at the start and after each round."""
     weights, fixed = eqx.partition(jax.device_put(models), eqx.is_inexact_array)
@@ -104,6 +121,15 @@ def _train(
         recorded = [one.record([settings_at(weights)])[0] for one in passes]
         return score(passes, recorded), score(passes, recorded, held_out=True)
 
+    whiteners = {
+        name: _whitener(model, samples[name][0])
+        for name, model in models.items()
+        if isinstance(model, NoiseNetwork)
+    }
+
+    def whitened(tree: dict) -> dict:
+        return tree | {name: tree[name]._times(matrix) for name, matrix in whiteners.items()}
+
     optimizer, random = optax.scale_by_adam(0.7, 0.95), np.random.default_rng(0)
     state, history, stalls = optimizer.init(weights), [losses(weights)], 0
     least, windows = history[0][1], windows_of(passes, start, chunks=1)
@@ -112,8 +138,9 @@ def _train(
         for index in np.resize(random.permutation(len(windows)), np.clip(len(windows), *_STEPS)):
             gradient = _gradient(settings_at(path[-1]), windows[index], list(models))
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
-                step, state = optimizer.update(gradient, state)
-                path.append(optax.tree.add_scale(path[-1], -_LEARNING_RATE / 2**stalls, step))
+                step, state = optimizer.update(whitened(gradient), state)
+                rate = _LEARNING_RATE / 2**stalls
+                path.append(optax.tree.add_scale(path[-1], -rate, whitened(step)))
         # Each window pulls its own way. The mean over the later steps is steadier than the last.
         mean = jax.tree.map(lambda *x: sum(x) / len(x), *path[len(path) // 2 :])
         history.append(losses(mean))
@@ -123,6 +150,16 @@ def _train(
             windows = windows_of(passes, settings_at(weights), chunks=1)
         report(max(len(history) / (_MOST_ROUNDS + 2), stalls / (_PATIENCE + 1)))
     return jax.device_get(eqx.combine(weights, fixed)), history
+
+
+def _whitener(network: NoiseNetwork, features: dict[str, Any]) -> np.ndarray:
+    """The inverse root of the terms' second moments, in whose coordinates Adam takes its steps.
+
+    The terms are nearly collinear, so that plain steps would need hundreds of windows.
+    """
+    terms = np.asarray(jax.jit(jax.vmap(network._terms))(features))
+    sizes, shapes = np.linalg.eigh(terms.T @ terms / len(terms))
+    return shapes / np.sqrt(sizes + _DAMPING) @ shapes.T
 
 
 def _gradient(settings: Settings, window: Window, names: list[str]) -> dict:
@@ -171,9 +208,9 @@ def _samples(name: str, passes: Sequence[Pass]) -> tuple[dict[str, Any], tuple[s
     return jax.tree.map(operator.itemgetter(chosen), whole), outputs
 
 
-def describe(model: NoiseModel, features: dict[str, Any], outputs: tuple[str, ...]) -> Learned:
+def describe(factors_of: Callable, features: dict[str, Any], outputs: tuple[str, ...]) -> Learned:
     """What a model gives for these readings, and what each feature does with the others held."""
-    evaluate, effects = jax.jit(lambda x: factors(model, x, len(outputs))), {}
+    evaluate, effects = jax.jit(lambda x: factors_of(x, len(outputs))), {}
     held = {name: np.tile(x[:_HELD], (_GRID, 1)) for name, x in features.items()}
     for name, values in features.items():
         grid = np.linspace(np.quantile(values, 0.005), np.quantile(values, 0.995), _GRID)
