@@ -31,6 +31,8 @@ _STEPS = (12, 40)
 _LEARNING_RATE = 0.12
 # A shape whose mean square over the readings is below this is learned slowly.
 _DAMPING = 0.05
+# Adam's steps keep their size however little the data say, and they say little of the IMU's noise.
+_IMU_PACE = 0.4
 # A round that lowers the held-out loss by less than this halves the learning rate. So many such
 # rounds end the training.
 _GAIN, _PATIENCE = 1.0, 2
@@ -122,7 +124,7 @@ def _train(
         return score(passes, recorded), score(passes, recorded, held_out=True)
 
     whiteners = {
-        name: _whitener(model, samples[name][0])
+        name: _whitener(model, samples[name][0]) * (_IMU_PACE if name == "imu" else 1.0)
         for name, model in models.items()
         if isinstance(model, NoiseNetwork)
     }
