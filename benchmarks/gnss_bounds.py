@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gekf_jax import Settings, monte_carlo, navigate, scenario, setup, simulate
+from gekf_jax import Settings, monte_carlo, navigate, scenario, setup, simulate, tune
 from gekf_jax.logs import load_config, read_recording
 from gekf_jax.navigation import compare
 from gekf_jax.records import Recording
 from gekf_jax.simulation import Scenario
 
 ROOT = Path(__file__).parents[1]
-CASES = ("city", "highway", "drive", "flight", "simulated", "study")
+CASES = ("city", "highway", "drive", "flight", "simulated", "study", "recovery")
 
 
 def both(name: str, logs: Recording, settings: Settings, outages: tuple = ()) -> None:
@@ -92,16 +92,31 @@ def study() -> None:
     )
 
 
+def recovery() -> None:
+    """Fit both parts to four drives with a reference, from the default settings."""
+    receiver = replace(car(0.5, 1.5), imu_rate=25)
+    runs = [simulate(receiver, seed) for seed in range(4)]
+    fit = tune([Recording(run.imu, run.gnss, reference=run.truth) for run in runs])
+    stated = runs[0].gnss.position_sigma[0, 0]
+    for name, p in fit.parameters.items():
+        if name.startswith(("gnss.position_white", "gnss.position_slow")):
+            scale, unit = (1, "s") if name.endswith("time") else (stated, "m")
+            value, lower, upper = (scale * x for x in (p.value, p.lower, p.upper))
+            print(f"{name}: {value:.2f} {unit}, within {lower:.2f} to {upper:.2f}")
+    print(*fit.warnings, sep="\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     options = parser.parse_args()
-    setup()
+    setup(cache="~/.cache/gekf_jax")
+    simulations = {"simulated": simulated, "study": study, "recovery": recovery}
     for name in options.only:
         folder = options.data / name
-        if name in ("simulated", "study"):
-            simulated() if name == "simulated" else study()
+        if name in simulations:
+            simulations[name]()
         elif not folder.is_dir():
             print(f"{name}: no recording in {folder}")
         elif name == "drive":
