@@ -51,7 +51,7 @@ def parameter_table(tuning: Tuning) -> Table:
     rows = []
     for name, fitted in tuning.parameters.items():
         unit = tuning.settings.unit_of(name)
-        start, value, _, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
+        start, value, best, lower, upper = (_short(v / parse_unit(unit).factor) for v in fitted[:5])
         interval = f"{lower} to {upper}"
         # So wide an interval has a limit on one side at most.
         if fitted.upper > _VAGUE * fitted.lower > 0:
@@ -59,12 +59,16 @@ def parameter_table(tuning: Tuning) -> Table:
             interval = side if fitted.determined else "not determined"
         elif not fitted.determined:
             interval = f"not determined: about {interval}"
-        rows.append((name, "" if unit == "1" else unit, start, value, interval))
+        rows.append((name, "" if unit == "1" else unit, start, value, best, interval))
     caption = (
-        "What the data do not determine keeps its start, and so does an offset whose interval "
-        "holds its start. A noise with only an upper limit falls no further than the data demand."
+        "The best fit and its interval come from fitting all the parameters together. The result "
+        "is what config.toml holds. A parameter keeps its start if the data do not determine it, "
+        "and so does an offset whose interval includes its start. The others are then fitted "
+        "again, which can move them outside their intervals."
     )
-    return Table(("Parameter", "Unit", "Start", "Result", "95% interval"), rows, caption)
+    return Table(
+        ("Parameter", "Unit", "Start", "Result", "Best fit", "95% interval"), rows, caption
+    )
 
 
 def held_out_table(tuning: Tuning) -> Table:
@@ -104,9 +108,10 @@ def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str
     )
     if not after.samples:
         outcome = "The fit lowered the loss on the held-out part of the log."
+    if not tuning.improved:  # the first warning gives the reason
+        outcome = tuning.warnings[0]
     conclusion = (
-        f"{outcome if tuning.improved else 'The settings are unchanged.'} "
-        f"These data determine {determined} of the {len(tuning.parameters)} parameters."
+        f"{outcome} These data determine {determined} of the {len(tuning.parameters)} parameters."
     )
     last = tuning.history[-1]
     effort = f"The fit took {last.runs:,.0f} runs of the filter."
@@ -141,6 +146,7 @@ def loss_figure(tuning: Tuning) -> Figure:
     axes = grid[0, 0]
     axes.plot(np.where(np.isfinite(loss), loss - loss.min(), np.nan), ".-")
     axes.set_yscale("symlog", linthresh=1.0)
+    axes.set_ylim(bottom=0)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="Step", ylabel="Loss above the least")
     return figure

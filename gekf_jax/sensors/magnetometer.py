@@ -2,11 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import setting, switch
@@ -106,7 +105,7 @@ class Magnetometer(Sensor):
         cells, rows = np.unique(np.round(geodetic / _CELL), axis=0, return_inverse=True)
         return np.array([_earth_field(*cell, round(year, 2)) for cell in cells * _CELL])[rows]
 
-    def expected(self, state: NavState, context: Any) -> Vector:
+    def expected(self, state: NavState, context: PyTree) -> Vector:
         north, east, down = unpack(context if self.field is None else self.field)
         along, across, downward = unpack(state.field_error)
         # The error across the field turns it, so that it trades exactly with the heading's.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import setting, switch
@@ -141,7 +141,7 @@ class Satellites(Sensor):
             ),
         }
 
-    def sigmas(self, context: Any) -> Float[Array, "channels 3"]:
+    def sigmas(self, context: PyTree) -> Float[Array, "channels 3"]:
         """1σ of each range's white noise (m), of its rate (m/s), and of its slow error (m)."""
         # If the slow error's size flickered with C/N0, a steady range would seem to have none.
         white, slow = (
@@ -155,14 +155,14 @@ class Satellites(Sensor):
             return sigmas
         return sigmas * self._factors(self.features(None, None, None, context), 3)
 
-    def features(self, expected: Any, stated: Any, imu: Any, context: Any) -> Features:
+    def features(self, expected: Any, stated: Any, imu: Any, context: PyTree) -> Features:
         """For each channel: "cn0" (dB-Hz), "elevation" (rad), and "cn0_scatter" (dB)."""
         return {name: context[name] for name in ("cn0", "elevation", "cn0_scatter")}
 
-    def noise(self, stated: Array, context: Any) -> Float[Array, " m"]:
+    def noise(self, stated: Array, context: PyTree) -> Float[Array, " m"]:
         return jnp.where(jnp.isnan(stated), self.sigmas(context)[:, :2].T.ravel(), stated)
 
-    def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
+    def expected(self, state: NavState, context: PyTree) -> Float[Array, " m"]:
         if not isinstance(context, dict) or np.shape(context.get("cn0", ())) != (self.channels,):
             raise InputError(
                 f"The readings are not laid out for {self.channels} channels: make them by "
@@ -186,7 +186,7 @@ class Satellites(Sensor):
         return jnp.concatenate([distance + state.clock_bias + slow, rate + state.clock_drift])
 
     def _restarts(
-        self, belief: Belief, residual: Array, sigma: Array, context: Any
+        self, belief: Belief, residual: Array, sigma: Array, context: PyTree
     ) -> dict[str, Restart]:
         ranges, variance = (
             residual[: self.channels],
@@ -209,11 +209,11 @@ class Satellites(Sensor):
     def context(self, time: np.ndarray, geodetic: np.ndarray) -> dict[str, np.ndarray]:
         return sky.simulated(time, geodetic, self.channels)
 
-    def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
+    def simulated(self, state: NavState, context: PyTree, noise: Array) -> Float[Array, " m"]:
         tracked = jnp.tile(context["satellite"] >= 0, 2)
         return jnp.where(tracked, self.expected(state, context) + noise, jnp.nan)
 
-    def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
+    def _sigma(self, state: NavState, stated: Array, imu: Array, context: PyTree) -> Array:
         return self.noise(stated, context)
 
     def _factors(self, features: Features, count: int) -> Array:
@@ -223,7 +223,7 @@ class Satellites(Sensor):
     def _unreferenced(self) -> Sensor:
         return dataclasses.replace(self, learned_slow_error=False)
 
-    def _rank(self, stated: Array, context: Any) -> Array:
+    def _rank(self, stated: Array, context: PyTree) -> Array:
         return jnp.tile(sky.weight(context, xp=jnp), 2)
 
     def _noise_outputs(self, count: int) -> tuple[str, ...]:
@@ -232,7 +232,7 @@ class Satellites(Sensor):
     def _at_antenna(self, lever_arm: Any) -> Sensor:
         return dataclasses.replace(self, lever_arm=lever_arm) if self.lever_arm is None else self
 
-    def _with_turn(self, context: Any, gyro: Array) -> Any:
+    def _with_turn(self, context: PyTree, gyro: Array) -> Any:
         return context | {"gyro": gyro} if isinstance(context, dict) else context
 
 

@@ -123,7 +123,7 @@ class Sensor(Source, Measurement[NavState]):
         """The blocks that it adds to the state, by the names under which `expected` reads them."""
         return {}
 
-    def noise(self, stated: Float[Array, " m"], context: Any) -> Float[Array, " m"]:
+    def noise(self, stated: Float[Array, " m"], context: PyTree) -> Float[Array, " m"]:
         """One reading's 1σ. By default it is the stated one, or else the setting `sigma`.
 
         Args:
@@ -135,7 +135,7 @@ class Sensor(Source, Measurement[NavState]):
         """
         return self._filled(stated)
 
-    def features(self, expected: Array, stated: Array, imu: Array, context: Any) -> Features:
+    def features(self, expected: Array, stated: Array, imu: Array, context: PyTree) -> Features:
         """What a noise model may know of one reading, as single numbers by name.
 
         They are the IMU's "turn_rate" and "specific_force", the "log_stated_sigma", the "size" of
@@ -154,7 +154,7 @@ class Sensor(Source, Measurement[NavState]):
         own = context.items() if isinstance(context, dict) else ()
         return found | {name: jnp.nan_to_num(x) for name, x in own if jnp.shape(x) == ()}
 
-    def covariance(self, sigma: Float[Array, " m"], context: Any) -> Float[Array, "m m"] | None:
+    def covariance(self, sigma: Float[Array, " m"], context: PyTree) -> Float[Array, "m m"] | None:
         """A reading's R, (m, m), from its `sigma` and `context`; None for independent errors."""
         return None
 
@@ -186,7 +186,7 @@ class Sensor(Source, Measurement[NavState]):
         """
         return {}
 
-    def simulated(self, state: NavState, context: Any, noise: Array) -> Float[Array, " m"]:
+    def simulated(self, state: NavState, context: PyTree, noise: Array) -> Float[Array, " m"]:
         """A simulated reading from the true `state`, its `context` and a draw of its `noise`."""
         return jnp.atleast_1d(self.expected(state, context)) + noise
 
@@ -197,7 +197,7 @@ class Sensor(Source, Measurement[NavState]):
         """The stated sigmas, with the setting's in place of any that are missing."""
         return jnp.where(jnp.isnan(stated), getattr(self, "sigma", jnp.nan), stated)
 
-    def _sigma(self, state: NavState, stated: Array, imu: Array, context: Any) -> Array:
+    def _sigma(self, state: NavState, stated: Array, imu: Array, context: PyTree) -> Array:
         """`noise`, times the factors of the noise model."""
         sigma = self.noise(stated, context)
         if self.noise_model is None:
@@ -218,12 +218,12 @@ class Sensor(Source, Measurement[NavState]):
         """The names of a noise model's factors, for readings of so many components."""
         return self.columns or tuple(str(index + 1) for index in range(count))
 
-    def _rank(self, stated: Array, context: Any) -> Array:
+    def _rank(self, stated: Array, context: PyTree) -> Array:
         """With `groups`, the lowest is applied first. It must not depend on what a fit moves."""
         return jnp.arange(len(stated))
 
     def _restarts(
-        self, belief: Belief, residual: Array, sigma: Array, context: Any
+        self, belief: Belief, residual: Array, sigma: Array, context: PyTree
     ) -> dict[str, Restart]:
         """The blocks that start afresh before a reading. Only a sensor with `groups` is asked.
 
@@ -235,7 +235,7 @@ class Sensor(Source, Measurement[NavState]):
         """
         return {}
 
-    def _with_turn(self, context: Any, gyro: Array) -> Any:
+    def _with_turn(self, context: PyTree, gyro: Array) -> Any:
         """What `expected` is handed, given the readings' own context and the gyro's readings."""
         return gyro if context is None else context
 
@@ -263,7 +263,7 @@ class Sensor(Source, Measurement[NavState]):
         """An assumption's rows of values, for a gyro whose mean readings are off by so much."""
         return value
 
-    def _applies(self, belief: Belief, context: Any) -> Array | None:
+    def _applies(self, belief: Belief, context: PyTree) -> Array | None:
         """Whether a reading holds, if that depends on the estimate."""
         return None
 
@@ -297,8 +297,8 @@ class Plain(Sensor):
 
     model: Measurement
 
-    def expected(self, state: NavState, context: Any) -> Float[Array, " m"]:
+    def expected(self, state: NavState, context: PyTree) -> Float[Array, " m"]:
         return self.model.expected(state, context)
 
-    def residual(self, state: NavState, value: Array, context: Any) -> Float[Array, " m"]:
+    def residual(self, state: NavState, value: Array, context: PyTree) -> Float[Array, " m"]:
         return self.model.residual(state, value, context)

@@ -125,7 +125,10 @@ def tune(
     fitted, after, notes = _adopt(logs, objectives, space, x, base, before)
     report(1, 1)
     table = _table(space, (fitted or base).per_axis(), best, reach, determined)
-    warnings = (*notes, *_warnings(space, table, best, after, converged))
+    if not converged:
+        cure = "tune again from its result" if fitted else "its intervals are only rough"
+        notes.append(f"The fit stopped short of an optimum: {cure}.")
+    warnings = (*notes, *_warnings(space, table, best, after))
     history = tuple(search.history)
     return Tuning(fitted or given, table, before, after, bool(fitted), converged, history, warnings)
 
@@ -238,8 +241,16 @@ def _adopt(
             what = "moved only half way to its optimum" if share else "unchanged"
             return settings, after, [f"The noise is {what}: in full, {r}." for r in reasons[:1]]
         reasons.append(reason)
-    reasons.append("the data determine nothing that differs from them")
-    return None, before, [f"The settings are unchanged, because {reasons[0]}."]
+    reason = reasons[0] if reasons else "the data determine nothing that differs from them"
+    advice = (
+        "If part of the log is abnormal, such as a crash or a hard landing, leave its fixes out of "
+        "the fit and its tests with --outage, or with `outages` in Python."
+    )
+    return (
+        None,
+        before,
+        [f"The settings are unchanged, because {reason}.", *[advice][: len(reasons)]],
+    )
 
 
 def _table(
@@ -279,11 +290,9 @@ def _check(recordings: Sequence[Recording], optimizer: str, imu_rate: float | No
 
 
 def _warnings(
-    space: Space, table: dict[str, Fitted], best: np.ndarray, after: Assessment, converged: bool
+    space: Space, table: dict[str, Fitted], best: np.ndarray, after: Assessment
 ) -> list[str]:
     found = []
-    if not converged:
-        found.append("The fit stopped short of an optimum: tune again from its result.")
     unknown = (name for name, p in table.items() if p.start == 0 and not p.determined)
     if arms := [name for name in unknown if name.startswith("gnss.lever_arm")]:
         found.append(
@@ -300,7 +309,8 @@ def _warnings(
         found.append(
             f"The fixes state no accuracy, so the bounds still allow for a slow error of about "
             f"{sigma.start:.2g} m, which only a reference can measure. If the receiver is better, "
-            "set gnss.position_sigma to its accuracy and tune again."
+            "set gnss.position_sigma to its accuracy in the starting settings, and tune again. In "
+            "the fitted settings that key is only the white error."
         )
     for name, rows in after.aids.items():
         nis, count = rows.nis_per_dof(held_out=True), int(rows.held_out.sum())

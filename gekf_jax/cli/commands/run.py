@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
@@ -71,9 +72,12 @@ def command(
         "outages": outages,
     }
     if logs.gnss.position_sigma is None:
-        sigmas = ", ".join(f"{sigma:g}" for sigma in settings.per_axis().gnss.position_sigma)
+        receiver = settings.per_axis().gnss
+        sigmas = f"{_listed(receiver.position_sigma)} m"
+        if (slow := receiver.position_slow_fraction) is not None:
+            sigmas += f", with a slow error of {_listed(slow * receiver.position_sigma)} m"
         console.note(
-            f"{(gnss or imu).name} states no sigmas, so gnss.position_sigma holds: {sigmas} m."
+            f"{(gnss or imu).name} states no sigmas, so gnss.position_sigma holds: {sigmas}."
         )
     with console.progress(f"Navigating {len(logs.imu.time):,} samples") as report:
         solution = navigate(logs, settings, **choices, progress=report, scratch=out)
@@ -113,3 +117,7 @@ def command(
     folder.write_summary("run", results, settings=files | choices | {"config": used})
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))
+
+
+def _listed(numbers: Iterable[float]) -> str:
+    return ", ".join(f"{number:.3g}" for number in numbers)
