@@ -18,8 +18,8 @@ from gekf_jax.montecarlo.scoring import Score, score
 from gekf_jax.montecarlo.timeline import Window
 from gekf_jax.traces import kept
 
-# On a CPU more runs than this gain nothing. An accelerator wants all that fit.
-_RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 64, 65_536
+# On a CPU this many runs make the cost of each launch small. An accelerator wants all that fit.
+_RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 128, 65_536
 # For how many runs on each device the programs are compiled to find their memory.
 _PROBE_RUNS = 256
 
