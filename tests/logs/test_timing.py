@@ -88,7 +88,8 @@ def test_the_drive_reads_from_its_unchanged_files(recordings):
     assert_allclose(imu.accel, raw[:, :3] * [-1, 1, -1] * 9.80665)
     assert_allclose(imu.gyro, np.radians(raw[:, 3:6]) * [-1, 1, -1])
     assert len(gnss.time) == 2197
-    assert imu_warnings + gnss_warnings + check_overlap(imu.time, gnss.time) == []
+    (warning,) = imu_warnings + gnss_warnings + check_overlap(imu.time, gnss.time)
+    assert "samples repeat the one before" in warning
     assert check_motion(imu, gnss) == []
     assert "UTC" in check_motion(imu, GnssLog(gnss.time - 18, gnss.geodetic))[0]
 
