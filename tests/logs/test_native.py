@@ -151,7 +151,10 @@ def test_a_cut_log_gives_what_can_be_read(files, trip, tmp_path):
         logs = read_log(path)
         count = len(logs.imu.time)
         assert 500 < count < 850, path
-        assert_allclose(logs.imu.accel, trip.imu.accel[:count], atol=5e-4)
+        # SQLite fills a page from its end, so a cut page loses its first messages.
+        rows = np.round(50 * (logs.imu.time - logs.imu.time[0])).astype(int)
+        assert rows[-1] < count + 12
+        assert_allclose(logs.imu.accel, trip.imu.accel[rows], atol=5e-4)
         assert "cut short" in told(logs), path
 
 
