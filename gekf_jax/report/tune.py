@@ -94,6 +94,8 @@ def held_out_table(tuning: Tuning) -> Table:
         "each. A reference is compared over the whole log. The other rows are for the fifth of the "
         "log that the fit did not score."
     )
+    if not tuning.improved:
+        return Table(("Test", "With the starting settings"), [row[:2] for row in rows], caption)
     return Table(("Test", "Before", "After"), rows, caption)
 
 
@@ -110,8 +112,10 @@ def render_tune(tuning: Tuning, source: str, config: str, warnings: Sequence[str
         outcome = "The fit lowered the loss on the held-out part of the log."
     if not tuning.improved:  # the first warning gives the reason
         outcome = tuning.warnings[0]
-    conclusion = (
-        f"{outcome} These data determine {determined} of the {len(tuning.parameters)} parameters."
+    conclusion = outcome + (
+        f" These data determine {determined} of the {len(tuning.parameters)} parameters."
+        if tuning.converged
+        else " The search did not converge, so the best fit and its intervals are unreliable."
     )
     last = tuning.history[-1]
     effort = f"The fit took {last.runs:,.0f} runs of the filter."
@@ -158,7 +162,7 @@ def nis_figure(tuning: Tuning) -> Figure:
     figure, grid = new_figure(len(names), sharex=True)
     for axes, name in zip(grid[:, 0], names, strict=True):
         parts = [("before", tuning.before, VERMILION), ("after", tuning.after, BLUE)]
-        for label, assessment, color in parts:
+        for label, assessment, color in parts[: 1 + tuning.improved]:
             if name in assessment.aids:
                 axes.plot(*_binned(assessment.aids[name]), color=color, label=label)
         rows = tuning.after.aids[name]

@@ -244,7 +244,8 @@ def _adopt(
     reason = reasons[0] if reasons else "the data determine nothing that differs from them"
     advice = (
         "If part of the log is abnormal, such as a crash or a hard landing, leave its fixes out of "
-        "the fit and its tests with --outage, or with `outages` in Python."
+        "the fit and its tests with --outage START:SECONDS, or with `outages` in Python. The "
+        "report of `gekf run` shows where the filter struggles."
     )
     return (
         None,

@@ -117,6 +117,7 @@ def command(
     folder.write_summary("run", results, settings=files | choices | {"config": used})
     folder.write_text("report.html", page)
     console.table(("Result", "Value"), headline_rows(solution, errors))
+    console.note(f"The report is {folder.path('report.html')}")
 
 
 def _listed(numbers: Iterable[float]) -> str:

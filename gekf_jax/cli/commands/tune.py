@@ -151,3 +151,4 @@ def command(
     folder.write_text("report.html", page)
     for table in (parameter_table(result), held_out_table(result)):
         console.table(table.header, table.rows)
+    console.note(f"The report is {folder.path('report.html')}")

@@ -181,7 +181,8 @@ def _clean_positions(
     elif rows.height_doubt:
         rows.warn(
             f"{rows.height_doubt} heights above sea level, which are taken as ellipsoidal. "
-            "Set height_offset to the geoid separation, or to 0 if they are ellipsoidal."
+            "In the configuration's [gnss] or [reference], set height_offset to the geoid "
+            "separation, or to 0 if they are ellipsoidal."
         )
     if "vel_u" in columns:
         columns.setdefault("vel_d", -columns.pop("vel_u"))
