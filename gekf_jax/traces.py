@@ -10,7 +10,6 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +20,8 @@ from jax import export
 
 import gekf_jax
 
-_folder: ContextVar[Path | None] = ContextVar("folder of traces", default=None)
+# One for all threads, so that none traces and compiles what another has kept.
+_folder: Path | None = None
 _preloading: dict[Path, Future["_Program"]] = {}
 
 
@@ -43,11 +43,12 @@ class _Program(NamedTuple):
 @contextlib.contextmanager
 def keeping_traces(folder: Path | None) -> Iterator[None]:
     """Not around a model of a user's: traces are filed under this package's source alone."""
-    token = _folder.set(folder)
+    global _folder
+    outer, _folder = _folder, folder
     try:
         yield
     finally:
-        _folder.reset(token)
+        _folder = outer
 
 
 def kept(name: str, function: Callable, *arguments: Any) -> Any:
@@ -55,7 +56,7 @@ def kept(name: str, function: Callable, *arguments: Any) -> Any:
 
     Whatever else the function depends on must show in `name`.
     """
-    if _folder.get() is None or _edited_since_import():
+    if _folder is None or _edited_since_import():
         return function(*arguments)
     return _find(name, function, arguments, False)(jax.tree.leaves(arguments))
 
@@ -81,7 +82,7 @@ class kept_jit:
         return program and program.zeros()
 
     def _program(self, arguments: tuple) -> _Program | None:
-        if _folder.get() is None:
+        if _folder is None:
             return None
         leaves, tree = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -103,12 +104,12 @@ def preload(*names: str) -> None:
 
     That takes XLA a second, in which Python can read the logs. Most runs are like the one before.
     """
-    if (folder := _folder.get()) is None:
+    if _folder is None:
         return
     pool = ThreadPoolExecutor(1)
     for name in names:
         with contextlib.suppress(OSError, ValueError):  # there may be none
-            path = max(folder.glob(f"{name}-*-{_version()}.trace"), key=os.path.getatime)
+            path = max(_folder.glob(f"{name}-*-{_version()}.trace"), key=os.path.getatime)
             if content := _read(path):
                 _preloading[path] = pool.submit(_load, content, compiled=True)
     pool.shutdown(wait=False)
@@ -118,7 +119,7 @@ def _find(name: str, function: Callable, arguments: tuple, compiled: bool) -> _P
     leaves, tree = jax.tree.flatten(arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     identity = re.sub(" at 0x[0-9a-fA-F]+", "", repr((jax.devices(), tree, shapes)))
-    path = Path(_folder.get() or "", f"{name}-{_digest(identity.encode())}-{_version()}.trace")
+    path = Path(_folder or "", f"{name}-{_digest(identity.encode())}-{_version()}.trace")
     with contextlib.suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))  # for `preload`
     if path in _preloading:

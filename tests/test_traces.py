@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -113,3 +115,15 @@ def test_a_source_edited_after_import_leaves_no_trace(tmp_path, monkeypatch, edi
     with keeping_traces(folder):
         assert jax.jit(lambda x: kept("double", double, x))(np.ones(1)) == 2
     assert not list(folder.iterdir())
+
+
+def test_other_threads_use_the_kept_traces(tmp_path):
+    def twice(x):
+        traces.append(x.shape)
+        return 2 * x
+
+    traces, program = [], kept_jit(twice)
+    with keeping_traces(tmp_path), ThreadPoolExecutor(1) as pool:
+        here, there = program(np.ones(2)), pool.submit(program, np.ones(2)).result()
+    assert here.tolist() == there.tolist() == [2, 2]
+    assert traces == [(2,)]
