@@ -177,7 +177,7 @@ def monte_carlo_window(card: Card, **options) -> dict:
 
     scenario = dataclasses.replace(gekf.scenario("paper"), duration=300)
     campaign = Campaign.of(scenario, "gekf", "ecef", 0, **options)
-    programs = campaign.compile(jax.sharding.Mesh([card.device()], ("runs",)), RUNS)
+    programs = campaign.compile(card.device(), RUNS)
     total = sum(map(count, programs[2:]), collections.Counter())  # the first two start a chunk
     return describe(card, total, batches.peak_bytes(programs))
 

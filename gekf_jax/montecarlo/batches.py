@@ -1,14 +1,14 @@
-"""A trial's functions over a chunk of runs: `vmap` on each device, `shard_map` across them."""
+"""A trial's functions over a batch of runs, and the devices that take a batch each."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array
 
 from gekf_jax.filtering.run import Result
@@ -20,41 +20,79 @@ from gekf_jax.traces import kept
 
 # On a CPU this many runs make the cost of each launch small. An accelerator wants all that fit.
 _RUNS_PER_CPU, _MOST_RUNS_PER_ACCELERATOR = 128, 65_536
-# For how many runs on each device the programs are compiled to find their memory.
+# For how many runs the programs are compiled to find their memory.
 _PROBE_RUNS = 256
 
 
-def local_mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("runs",))
+def devices() -> list[Any]:
+    """The device of each batch in a chunk.
+
+    The first CPU device stands for them all, so that each program compiles once. What different
+    threads launch on it runs side by side.
+    """
+    local = jax.local_devices()
+    return local[:1] * len(local) if local[0].platform == "cpu" else local
 
 
-def free_bytes(mesh: Mesh) -> int | None:
-    """The memory that each device has to spare, or None for a CPU."""
-    if (device := mesh.devices.flat[0]).platform == "cpu":
+@contextlib.contextmanager
+def side_by_side(count: int) -> Iterator[Callable]:
+    """A `map` over `count` items, which gives each position a thread of its own."""
+    with contextlib.ExitStack() as stack:
+        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count - 1)]
+
+        def each(function: Callable, items: Sequence) -> list:
+            others = zip(threads, items[1:], strict=True)
+            jobs = [thread.submit(_in_float64, function, item) for thread, item in others]
+            return [function(items[0]), *(job.result() for job in jobs)]
+
+        yield each
+
+
+def _in_float64(function: Callable, item: Any) -> Any:
+    with jax.enable_x64():  # the caller may have turned it on for its own thread alone
+        return function(item)
+
+
+def placed(tree: Any, device: Any) -> Any:
+    """On the device. A benchmark may compile for one that is not there, with shapes alone."""
+    if device in jax.local_devices():
+        return jax.device_put(tree, device)
+    return _on(device, jax.eval_shape(lambda: tree))
+
+
+def _on(device: Any, shapes: Any) -> Any:
+    return jax.tree.map(lambda shape: shape.update(sharding=SingleDeviceSharding(device)), shapes)
+
+
+def free_bytes(device: Any) -> int | None:
+    """The memory that a device has to spare, or None for a CPU."""
+    if device.platform == "cpu":
         return None
     memory = device.memory_stats() or {}
     return memory.get("bytes_limit", 2**30) - memory.get("bytes_in_use", 0)
 
 
-def chunk_size(mesh: Mesh, runs: int, limit: int | None, bytes_for: Callable[[int], int]) -> int:
-    """A multiple of the device count that fits in memory and divides `runs` with little waste.
+def batch_size(
+    devices: Sequence[Any], runs: int, limit: int | None, bytes_for: Callable[[int], int]
+) -> int:
+    """How many runs each device takes at once: they fit in memory, and divide `runs` evenly.
 
-    `bytes_for` gives the memory that a chunk of some size takes on each device.
+    `limit` is the most for all devices together. `bytes_for` gives the memory of a batch.
     """
+    count = len(devices)
     if limit is not None:
-        each = max(1, limit // mesh.size)
-    elif (free := free_bytes(mesh)) is None:
-        each = _RUNS_PER_CPU
+        most = max(1, limit // count)
+    elif (free := free_bytes(devices[0])) is None:
+        most = _RUNS_PER_CPU
     else:
-        probe = min(_PROBE_RUNS, math.ceil(runs / mesh.size))
+        probe = min(_PROBE_RUNS, math.ceil(runs / count))
         # Half is left for the results that wait to be fetched, and for fragmentation.
-        fitting = free // 2 * probe // bytes_for(probe * mesh.size)
-        each = max(1, min(fitting, _MOST_RUNS_PER_ACCELERATOR))
-    chunks = math.ceil(runs / (each * mesh.size))
-    return math.ceil(runs / chunks / mesh.size) * mesh.size
+        most = max(1, min(free // 2 * probe // bytes_for(probe), _MOST_RUNS_PER_ACCELERATOR))
+    chunks = math.ceil(runs / (most * count))
+    return math.ceil(runs / chunks / count)
 
 
-def compile_ahead(calls: Callable[[Callable], object]) -> list[Any]:
+def compile_ahead(device: Any, calls: Callable[[Callable], object]) -> list[Any]:
     """Compile the programs below that `calls` runs through its stand-in for `operator.call`.
 
     That gives only shapes. Each program compiles on a thread of its own while the next is traced.
@@ -62,18 +100,17 @@ def compile_ahead(calls: Callable[[Callable], object]) -> list[Any]:
     jobs = []
     with ThreadPoolExecutor() as pool:
 
-        def prepare(program: Any, mesh: Mesh, *arguments: Any) -> Any:
-            lowered = program.lower(mesh, *arguments)
+        def prepare(program: Any, *arguments: Any) -> Any:
+            lowered = program.lower(*arguments)
             jobs.append(pool.submit(lowered.compile))
-            each = NamedSharding(mesh, PartitionSpec("runs"))
-            return jax.tree.map(lambda shape: shape.update(sharding=each), lowered.out_info)
+            return _on(device, lowered.out_info)
 
         calls(prepare)
     return [job.result() for job in jobs]
 
 
 def peak_bytes(programs: list[Any]) -> int:
-    """A bound on each device's memory: every program's results, and the most working memory."""
+    """A bound on a device's memory: every program's results, and the most working memory."""
     uses = [program.memory_analysis() for program in programs]
     return sum(use.output_size_in_bytes for use in uses) + max(u.temp_size_in_bytes for u in uses)
 
@@ -81,27 +118,19 @@ def peak_bytes(programs: list[Any]) -> int:
 def _over_runs(
     function: Callable, combine: Callable = lambda x: x, **compiler_options: Any
 ) -> Callable:
-    """Turn f(*shared, *own, **static) into f(mesh, shared, own, **static), with `own` batched.
+    """Turn f(*shared, *own, **static) into f(shared, own, **static), with `own` batched.
 
-    `combine` acts on the results of each device's runs.
+    `combine` acts on the batch's results.
     """
 
-    def mapped(mesh: Mesh, shared: tuple, own: tuple, stride: int | None = None) -> Any:
+    def mapped(shared: tuple, own: tuple, stride: int | None = None) -> Any:
         static = {} if stride is None else {"stride": stride}
-        on_device = jax.vmap(lambda s, o: function(*s, *o, **static), (None, 0))
-        each = PartitionSpec("runs")
-        specs = (PartitionSpec(), each)
-        sharded = jax.shard_map(
-            lambda *both: combine(on_device(*both)),
-            mesh=mesh,
-            in_specs=specs,
-            out_specs=each,
-            check_vma=False,
-        )
-        return kept(f"{function.__name__}-{stride}-{mesh.size}", sharded, shared, own)
+        batched = jax.vmap(lambda s, o: function(*s, *o, **static), (None, 0))
+        name = f"{function.__name__}-{stride}"
+        return kept(name, lambda *both: combine(batched(*both)), shared, own)
 
     mapped.__name__ = function.__name__
-    return jax.jit(mapped, static_argnames=("mesh", "stride"), compiler_options=compiler_options)
+    return jax.jit(mapped, static_argnames="stride", compiler_options=compiler_options)
 
 
 # These two run once for each chunk, so optimising them would cost more time than it saves.
@@ -112,10 +141,9 @@ filter_window = _over_runs(trial.filter_window)
 
 def _sum_terms(results: tuple) -> tuple:
     ledger, terms, sizes = results
-    return ledger, jax.tree.map(lambda term: term.sum(axis=0, keepdims=True), terms), sizes
+    return ledger, jax.tree.map(lambda term: term.sum(axis=0), terms), sizes
 
 
-# Each device adds up its own runs, so that none waits for another.
 account = _over_runs(tally.account, _sum_terms)
 
 

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.filtering.run import Result
 from gekf_jax.ins.presets import InertialFilter, ins_filter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.plan import Plan
 from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
 from gekf_jax.montecarlo.tally import Ledger, Tally, worst_first
 from gekf_jax.montecarlo.timeline import Window
-from gekf_jax.montecarlo.trial import Navigator
+from gekf_jax.montecarlo.trial import Navigator, Realisation
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.states import Display, blocks_of, displays, rows_of
 from gekf_jax.simulation import Scenario
@@ -80,25 +80,28 @@ class Campaign:
         with_sizes: bool = False,
     ) -> Iterator[Chunk]:
         """Successive chunks of `runs`. `progress` is told the runs done, of all."""
-        mesh = batches.local_mesh()
-        size = batches.chunk_size(
-            mesh, len(runs), limit, lambda size: batches.peak_bytes(self.compile(mesh, size))
+        devices = batches.devices()
+        size = batches.batch_size(
+            devices, len(runs), limit, lambda n: batches.peak_bytes(self.compile(devices[0], n))
         )
-        self.compile(mesh, size)
-        for offset in range(0, len(runs), size):
-            chunk = runs[offset : offset + size]
+        self.compile(devices[0], size)
+        for offset in range(0, len(runs), size * len(devices)):
+            chunk = runs[offset : offset + size * len(devices)]
 
             def report(share: float, done: int = offset, count: int = len(chunk)) -> None:
                 if progress:
                     progress(done + share * count, len(runs))
 
-            yield self._chunk(mesh, chunk, size, report, with_sizes)
+            yield self._chunk(devices, chunk, size, report, with_sizes)
 
-    def compile(self, mesh: Mesh, size: int) -> list[Any]:
-        """The compiled programs for a chunk of `size` runs, in the order of their first use."""
-        return batches.compile_ahead(
-            lambda call: next(self._accounts(mesh, range(size), size, call))
-        )
+    def compile(self, device: Any, size: int) -> list[Any]:
+        """The compiled programs for a batch of `size` runs, in the order of their first use."""
+        return batches.compile_ahead(device, functools.partial(self.rehearse, device, size))
+
+    def rehearse(self, device: Any, size: int, call: Callable) -> None:
+        """Run each program once, through `call`."""
+        batch = _Batch(self, device, range(size), size, call)
+        batch.account(self.plan.timeline.scored[0], next(self.plan.windows())[1], ahead=True)
 
     def summarize(self, tally: Tally, runs: int) -> MonteCarloResult:
         plan = self.plan
@@ -107,72 +110,97 @@ class Campaign:
         )
 
     def _chunk(
-        self, mesh: Mesh, runs: range, size: int, report: Callable[[float], None], with_sizes: bool
+        self,
+        devices: list,
+        runs: range,
+        size: int,
+        report: Callable[[float], None],
+        with_sizes: bool,
     ) -> Chunk:
+        def joined(*columns: Any) -> np.ndarray:
+            return np.concatenate(columns)[: len(runs)].swapaxes(0, 1)
+
         sums, sizes = [], []
-        for results in _lagging(self._accounts(mesh, runs, size)):
-            ledger, terms, lengths = results
-            sums.append({name: np.asarray(term).sum(axis=0) for name, term in terms.items()})
+        for results in _lagging(self._accounts(devices, runs, size)):
+            ledgers, terms, lengths = zip(*results, strict=True)
+            sums.append(jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *terms))
             if with_sizes:
-                sizes.append(np.asarray(lengths)[: len(runs)].swapaxes(0, 1))
+                sizes.append(joined(*lengths))
             report(len(sums) / len(self.plan.timeline.time))
-        last = jax.tree.map(lambda column: np.asarray(column)[: len(runs)].T, ledger)
+        last = jax.tree.map(joined, *ledgers)
         columns = np.broadcast_arrays(runs, last.nees, last.status, last.failed_step)
         notable = worst_first(np.stack(columns, axis=-1))
         tally = Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), notable)
         return Chunk(runs, tally, np.array(sizes))
 
-    def _accounts(
-        self, mesh: Mesh, runs: range, size: int, call: Callable = operator.call
-    ) -> Iterator[tuple]:
-        """At each scored step, what `tally.account` gives. It may still be being computed."""
-        widths = [rows.stop - rows.start for rows in rows_of(self.displays).values()]
-        blocks = np.repeat(np.eye(len(widths)), widths, axis=0)
-        counted, ledger = _placed(
-            (np.arange(size) < len(runs), Ledger(*np.zeros((5, size, len(self.filters))))),
-            NamedSharding(mesh, PartitionSpec("runs")),
+    def _accounts(self, devices: list, runs: range, size: int) -> Iterator[list]:
+        """At each scored step, each batch's `tally.account`, which may still be being computed."""
+        shares = [runs[first : first + size] for first in range(0, len(runs), size)]
+        plan, scored = self.plan, self.plan.timeline.scored
+        with batches.side_by_side(len(shares)) as each:
+            group = each(lambda i: _Batch(self, devices[i], shares[i], size), range(len(shares)))
+            for part, window in plan.windows():
+                last = part.first + part.length - 1
+                for step in scored[(scored >= part.first) & (scored < last)]:
+                    shorter = plan.window(part._replace(length=int(step) - part.first + 1))
+                    yield each(operator.methodcaller("account", step, shorter, ahead=True), group)
+                each(operator.methodcaller("advance", window), group)
+                for step in scored[scored == last]:
+                    yield each(operator.methodcaller("account", step, window), group)
+
+
+class _Batch:
+    """Some runs on their way through the windows, filled up to `size`, on one device."""
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        device: Any,
+        runs: range,
+        size: int,
+        call: Callable = operator.call,
+    ) -> None:
+        plan, filters = campaign.plan, list(campaign.filters.values())
+        widths = [rows.stop - rows.start for rows in rows_of(campaign.displays).values()]
+        self._blocks = np.repeat(np.eye(len(widths)), widths, axis=0)
+        self._call, self._stride = call, plan.timeline.stride
+        self._true, self._navigator, first, self._filters = batches.placed(
+            (plan.hardware, plan.navigator, plan.first, filters), device
         )
-        times = zip(self.plan.timeline.scored, self._scores(mesh, runs, size, call), strict=True)
-        for taken, scores in times:
-            results = call(batches.account, mesh, (blocks, taken), (counted, ledger, scores))
-            ledger = results[0]
-            yield results
-
-    def _scores(
-        self, mesh: Mesh, runs: range, size: int, call: Callable = operator.call
-    ) -> Iterator[list]:
-        """At each scored step, every filter's scores, which may still be being computed."""
-        plan, indices = self.plan, np.resize(np.array(runs, np.uint32), size)
-        true, navigator, first, filters = _placed(
-            (plan.hardware, plan.navigator, plan.first, list(self.filters.values())),
-            NamedSharding(mesh, PartitionSpec()),
+        self._counted, self._ledger = batches.placed(
+            (np.arange(size) < len(runs), Ledger(*np.zeros((5, size, len(filters))))), device
         )
+        indices = np.resize(np.array(runs, np.uint32), size)
+        own = call(batches.initialise, (self._true, np.uint32(campaign.seed), first), (indices,))
+        shared = self._true, self._navigator, first
+        self._now = own[0], [call(batches.start, (f, *shared), own) for f in self._filters]
 
-        def advance(window: Window, before: Any, states: list) -> tuple[Any, list]:
-            after, simulated = call(batches.simulate, mesh, (true, window), (before,))
-            stride = plan.timeline.stride
-            return after, [
-                call(batches.filter_window, mesh, (f, navigator, window), (simulated, x), stride)
-                for f, x in zip(filters, states, strict=True)
-            ]
+    def advance(self, window: Window) -> None:
+        self._now = self._after(window)
 
-        def scores(window: Window, after: Any, states: list) -> list:
-            return [
-                call(batches.score_window, mesh, (f, navigator, window), (after.errors, x))
-                for f, x in zip(filters, states, strict=True)
-            ]
+    def account(self, step: np.integer, window: Window, ahead: bool = False) -> tuple:
+        """`tally.account` at the end of the window just taken, or of one that is still `ahead`.
 
-        own = call(batches.initialise, mesh, (true, np.uint32(self.seed), first), (indices,))
-        now = own[0], [call(batches.start, mesh, (f, true, navigator, first), own) for f in filters]
-        for part, window in plan.windows():
-            counts = plan.timeline.scored - part.first + 1
-            # A step inside the window is reached on a side branch, which changes no other result.
-            for count in counts[(counts > 0) & (counts < part.length)]:
-                shorter = plan.window(part._replace(length=int(count)))
-                yield scores(shorter, *advance(shorter, *now))
-            now = advance(window, *now)
-            if part.length in counts:
-                yield scores(window, *now)
+        That is reached on a side branch, which changes no other result.
+        """
+        sensors, states = self._after(window) if ahead else self._now
+        scores = [
+            self._call(batches.score_window, (f, self._navigator, window), (sensors.errors, state))
+            for f, state in zip(self._filters, states, strict=True)
+        ]
+        own = self._counted, self._ledger, scores
+        results = self._call(batches.account, (self._blocks, step), own)
+        self._ledger = results[0]
+        return results
+
+    def _after(self, window: Window) -> tuple[Realisation, list[Result]]:
+        before, states = self._now
+        after, simulated = self._call(batches.simulate, (self._true, window), (before,))
+        shared = self._navigator, window
+        return after, [
+            self._call(batches.filter_window, (f, *shared), (simulated, state), self._stride)
+            for f, state in zip(self._filters, states, strict=True)
+        ]
 
 
 def _by_name(filters: Filters, navigator: Navigator, keeps_imu: bool) -> dict[str, InertialFilter]:
@@ -200,14 +228,7 @@ def _by_name(filters: Filters, navigator: Navigator, keeps_imu: bool) -> dict[st
     return built
 
 
-def _placed(tree: Any, sharding: NamedSharding) -> Any:
-    """On the devices. A benchmark may compile for a device that is not there, with shapes alone."""
-    if sharding.device_set <= set(jax.local_devices()):
-        return jax.device_put(tree, sharding)
-    return jax.tree.map(lambda x: jax.eval_shape(lambda: x).update(sharding=sharding), tree)
-
-
-def _lagging(items: Iterator[tuple]) -> Iterator[tuple]:
+def _lagging(items: Iterator[list]) -> Iterator[list]:
     """Yield each item once a few more are under way, so that devices never wait for the host."""
     started = collections.deque(itertools.islice(items, _TIMES_AHEAD))
     for item in items:

@@ -62,14 +62,14 @@ def test_each_program_of_a_monte_carlo_study(caplog):
         {},
     )
 
-    def export(program, mesh, shared, own, *static):
+    def export(program, shared, own, *static):
         def function(shared, own):
-            return program.__wrapped__(mesh, shared, own, *static)
+            return program.__wrapped__(shared, own, *static)
 
         strays[program.__name__] = calls_off_the_device(function, shared, own)
         return jax.eval_shape(function, shared, own)
 
-    next(campaign._accounts(batches.local_mesh(), range(8), 8, export))
+    campaign.rehearse(jax.devices()[0], 8, export)
     assert "Not scalarized" not in caplog.text
     assert strays == {
         name: set()
@@ -78,7 +78,5 @@ def test_each_program_of_a_monte_carlo_study(caplog):
 
 
 def test_an_accelerators_chunks_fill_half_of_its_memory(monkeypatch):
-    mesh = batches.local_mesh()
-    monkeypatch.setattr(batches, "free_bytes", lambda mesh: 10**8)
-    size = batches.chunk_size(mesh, 10**5, None, lambda size: 50_000 * size // mesh.size)
-    assert size == 1000 * mesh.size
+    monkeypatch.setattr(batches, "free_bytes", lambda device: 10**8)
+    assert batches.batch_size(jax.devices() * 2, 10**5, None, lambda size: 50_000 * size) == 1000
