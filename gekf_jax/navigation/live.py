@@ -23,27 +23,24 @@ from gekf_jax.filtering.state import Status
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation import chunks
-from gekf_jax.navigation.alignment import align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
 from gekf_jax.navigation.layout import LONGEST_GAP, Aiding, PreparedLog, lay_out
+from gekf_jax.navigation.live_start import StartSearch
 from gekf_jax.navigation.model import Alignment
 from gekf_jax.navigation.navigator import admit_unknown_heading
 from gekf_jax.navigation.packed import ROWS, Packing, pack, pack_rows, stepper
 from gekf_jax.navigation.recent import Reading, Recent, as_fixes, checked
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.settings import Settings
-from gekf_jax.navigation.steps import positioning
 from gekf_jax.screening.clipping import find_clipping
 from gekf_jax.screening.repeats import RepeatWatch
 
-# Seconds between layouts, and between searches for the start.
-_REFRESH, _SEARCH = 1.0, 5.0
+# Seconds between layouts.
+_REFRESH = 1.0
 # Seconds of data that judge a stop, and that a search for the start may use.
 _HISTORY, _SEARCH_HISTORY = 20.0, 60.0
-# A start needs this many seconds of fixes, and a heading must stand for this long.
-_FIRST_FIXES, _CONFIRMATION = 3.0, 5.0
 # A reading that is later than this (s) is not extrapolated: the steps since are taken again.
 _EXTRAPOLATED = 0.3
 # Rest is judged over 2¼ s, so a step settles no sooner than this lag and margin allow (s).
@@ -102,7 +99,7 @@ class LiveNavigator:
         sensors: Sequence[str] = (),
         filter: str | ErrorDefinition = "gekf",
         frame: str = "ecef",
-        lag: float = 2.0,
+        lag: float = _LEAST_LAG,
         start: Alignment | None = None,
         on_settled: Callable[[LiveEstimate], object] | None = None,
     ) -> None:
@@ -136,17 +133,15 @@ class LiveNavigator:
         self._repeats = RepeatWatch()
         self._epoch = self._reported = -math.inf
         self._sample = np.full(7, -math.inf)
-        self._begin_afresh()
-        self._given: Alignment | None = start
+        self._begin_afresh(start)
 
-    def _begin_afresh(self) -> None:
+    def _begin_afresh(self, given: Alignment | None = None) -> None:
         self._recent, self._early = Recent(self._sizes), list[tuple[str, Reading]]()
         self._queue: list[np.ndarray] = []
         self._head: Any = None
-        self._given = None
-        self._settled_time = self._refreshed = self._searched = -math.inf
+        self._search = StartSearch(self._settings, *self._method, given)
+        self._settled_time = self._refreshed = -math.inf
         self._longest_step, self._stale = math.inf, False
-        self._heading_found, self._searching = False, True
 
     def add_imu(self, time: float, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Feed an IMU sample. One that is not later than the last is dropped, with a warning.
@@ -323,42 +318,13 @@ class LiveNavigator:
         readings = {name: log for name, log in readings.items() if name not in self._replaced}
         log = lay_out(self._epoch, signal, fixes, readings, self._aiding)
         log = dataclasses.replace(log, clipping=find_clipping(imu))
-        fresh = self._searching and self._search(log, lag == 0)
-        if fresh or self._head is not None:
-            self._filter(log, lag, fresh)
-        self._recent.forget(
-            imu.time[-1] - self._lag - (_SEARCH_HISTORY if self._searching else _HISTORY)
-        )
-
-    def _search(self, log: PreparedLog, at_end: bool) -> bool:
-        """Look for the start. If there is a better one than so far, take it and return True."""
-        now, fixes, settings = (
-            log.time[-1],
-            log.readings[positioning(log.aids)].time,
-            self._settings,
-        )
-        if self._given is not None:
-            first, start, found = 0, self._given, -math.inf
-        elif not len(fixes) or (
-            now < max(fixes[0] + _FIRST_FIXES, self._searched + _SEARCH) and not at_end
-        ):
-            return False
-        else:
-            if log.time[0] > 0:  # a given attitude is that of the very first sample
-                settings = settings.replace(start={"roll_pitch_yaw": None})
-            segment = align(log, settings, filter=self._method[0], frame=self._method[1])[-1]
-            first, start, self._searched = segment.first, segment.start, now
-            found = math.inf if segment.found is None else segment.found
-            if self._head is not None and found > now:
-                return False
-        lacks_mounting = (
-            settings.vehicle.kind == "car" and not start.mounted and self._given is None
-        )
-        self._heading_found, self._given = found <= now, None
-        self._searching = found + _CONFIRMATION > now or bool(lacks_mounting)
-        self._model = chunks.one_form(settings), chunks.one_form(start)
-        self._start_time, self._settled_time = log.time[first], -math.inf
-        return True
+        if start := self._search.look(log, at_end=lag == 0, running=self._head is not None):
+            self._model = chunks.one_form(start.settings), chunks.one_form(start.alignment)
+            self._start_time, self._settled_time = start.time, -math.inf
+        if start or self._head is not None:
+            self._filter(log, lag, fresh=start is not None)
+        history = _SEARCH_HISTORY if self._search.active else _HISTORY
+        self._recent.forget(imu.time[-1] - self._lag - history)
 
     def _filter(self, log: PreparedLog, lag: float, fresh: bool) -> None:
         # Just after the last settled sample, or else at the start, which is a step of no length.
@@ -413,8 +379,8 @@ class LiveNavigator:
         row = row.copy()
         values = {name: row[at] for name, at in self._outputs[0].items()}
         sigma = {name: row[self._outputs[1][name]] for name in values}
-        if not self._heading_found:
+        if not self._search.heading_found:
             spreads = sigma["attitude"][None], sigma["position"][None]
             admit_unknown_heading(*spreads, np.array([UNKNOWN_HEADING]), False, self._settings)
         pose = values.pop("position"), values.pop("velocity"), values.pop("attitude")
-        return LiveEstimate(float(time), *pose, values, sigma, self._heading_found)
+        return LiveEstimate(float(time), *pose, values, sigma, self._search.heading_found)

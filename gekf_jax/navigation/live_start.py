@@ -1,0 +1,66 @@
+"""The live navigator's search for its start, which is repeated until the heading stands."""
+
+import math
+from typing import NamedTuple
+
+from gekf_jax.filtering.errors import ErrorDefinition
+from gekf_jax.navigation.alignment import align
+from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.model import Alignment
+from gekf_jax.navigation.settings import Settings
+from gekf_jax.navigation.steps import positioning
+
+# Seconds between searches.
+_INTERVAL = 5.0
+# A start needs this many seconds of fixes, and a heading must stand for this long.
+_FIRST_FIXES, _CONFIRMATION = 3.0, 5.0
+
+
+class Start(NamedTuple):
+    """What to filter with, from `time` (s) in the log."""
+
+    settings: Settings
+    alignment: Alignment
+    time: float
+
+
+class StartSearch:
+    """A start that is `given` ends the search at the first look.
+
+    Attributes:
+        active: whether a better start may still come.
+        heading_found: whether the latest start's heading is more than a guess.
+    """
+
+    def __init__(
+        self, settings: Settings, filter: str | ErrorDefinition, frame: str, given: Alignment | None
+    ) -> None:
+        self._settings, self._filter, self._frame, self._given = settings, filter, frame, given
+        self._searched = -math.inf
+        self.active, self.heading_found = True, False
+
+    def look(self, log: PreparedLog, at_end: bool, running: bool) -> Start | None:
+        """A better start than so far, if there is one. A `running` filter needs no other guess."""
+        if not self.active:
+            return None
+        now, settings = log.time[-1], self._settings
+        if self._given is not None:
+            self.active, self.heading_found = False, True
+            return Start(settings, self._given, log.time[0])
+        fixes = log.readings[positioning(log.aids)].time
+        if not len(fixes):
+            return None
+        if now < max(fixes[0] + _FIRST_FIXES, self._searched + _INTERVAL) and not at_end:
+            return None
+        if log.time[0] > 0:  # a given attitude is that of the very first sample
+            settings = settings.replace(start={"roll_pitch_yaw": None})
+        segment = align(log, settings, filter=self._filter, frame=self._frame)[-1]
+        self._searched, found = now, math.inf if segment.found is None else segment.found
+        if running and found > now:
+            return None
+        lacks_mounting = settings.vehicle.kind == "car" and not segment.start.mounted
+        self.active, self.heading_found = (
+            found + _CONFIRMATION > now or lacks_mounting,
+            found <= now,
+        )
+        return Start(settings, segment.start, log.time[segment.first])
