@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from gekf_jax.filtering.gate import GatedAid, GatedInnovation
+from gekf_jax.filtering.precision import widened
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief
 from gekf_jax.filtering.steps import Filter
@@ -31,8 +31,7 @@ _CORRELATION_TIME = 10.0
 # Beyond these angles (rad) it is start-up's search, not noise, that makes up for the linearisation.
 _MOST_TILT, _MOST_HEADING = math.radians(3), math.radians(10)
 
-# Each gives the mean square of some second-order errors, by the block that takes them up. That is
-# never the attitude, of whose covariance mixed precision keeps a second copy.
+# Each gives the mean square of some second-order errors, by the block that takes them up.
 Terms = tuple[Callable[[Belief], dict[str, Array]], ...]
 
 
@@ -73,17 +72,17 @@ class _WithSecondOrderNoise(Aid):
         return self.inner.rows()
 
     def initial_memory(self) -> _Memory:
-        return _Memory(self.inner.initial_memory(), jnp.full((), np.inf, float))
+        return _Memory(self.inner.initial_memory(), jnp.full((), jnp.inf, float))
 
     def apply(
         self, filter: Filter, belief: Belief, memory: _Memory, reading: Reading
     ) -> tuple[Belief, _Memory, GatedInnovation]:
         time = reading.context[0]
         elapsed = jnp.clip(time - memory.time, 0.0, _CORRELATION_TIME / 2)
-        variance = sum(belief.state.join(term(belief)) for term in self.terms)
-        added = (2 * elapsed / _CORRELATION_TIME * variance).astype(belief.covariance.dtype)
-        widened = belief.covariance + np.eye(len(added), dtype=bool) * added
-        belief = dataclasses.replace(belief, covariance=widened)
+        squares = [term(belief) for term in self.terms]
+        added = 2 * elapsed / _CORRELATION_TIME * sum(map(belief.state.join, squares))
+        rows = sorted(belief.state.indices(*set().union(*squares)))
+        belief = widened(belief, rows, added)
         belief, inner, innovation = self.inner.apply(filter, belief, memory.inner, reading)
         innovation = dataclasses.replace(innovation, inflation=innovation.inflation + added)
         return belief, _Memory(inner, time), innovation

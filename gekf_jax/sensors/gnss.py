@@ -92,6 +92,11 @@ class Gnss(Source):
         sign="non-negative",
     )
 
+    _lasting = (
+        *("position_slow_fraction", "position_slow_time"),
+        *("velocity_slow_fraction", "velocity_slow_time"),
+    )
+
     def aids(self, name: str, imu: ImuSpec) -> dict[str, Sensor]:
         return {
             "gnss_position": _Position(self, delay=self.position_delay),

@@ -54,6 +54,9 @@ class Restart(NamedTuple):
 class Source(Table):
     """A table of settings that aids the filter: a sensor, a receiver, or what is known of a car."""
 
+    # Settings of errors that the track wanders with. Only a fit to a reference may shrink them.
+    _lasting: ClassVar[tuple[str, ...]] = ()
+
     def aids(self, name: str, imu: ImuSpec) -> dict[str, "Sensor"]:
         """The measurements that the table called `name` gives, by their names in a solution."""
         raise NotImplementedError
@@ -114,8 +117,6 @@ class Sensor(Source, Measurement[NavState]):
     _sized: ClassVar[bool] = True
     # What its linearisation leaves out, as `ins.second_order` takes it.
     _second_order: ClassVar[tuple] = ()
-    # Settings of errors that the track wanders with. Only a fit to a reference may shrink them.
-    _lasting: ClassVar[tuple[str, ...]] = ()
     _label: ClassVar[str] = ""
     _noise_key: ClassVar[str] = ""
 

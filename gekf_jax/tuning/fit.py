@@ -250,7 +250,7 @@ def _adopt(
     return (
         None,
         before,
-        [f"The settings are unchanged, because {reason}.", *[advice][: len(reasons)]],
+        [f"The parameters are unchanged, because {reason}.", *[advice][: len(reasons)]],
     )
 
 

@@ -98,9 +98,8 @@ def learn_noise(
     learning = Learning(shown, tuple(history), best, reason is None)
     report(1.0)
     if reason is None:
-        notes = tuple(x.replace("The settings are", "The constants are") for x in tuning.warnings)
         return dataclasses.replace(
-            tuning, settings=settings, after=after, improved=True, warnings=notes, learning=learning
+            tuning, settings=settings, after=after, improved=True, learning=learning
         )
     warning = f"The learned noise is not used, because {reason}."
     return dataclasses.replace(tuning, warnings=(*tuning.warnings, warning), learning=learning)

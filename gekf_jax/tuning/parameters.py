@@ -97,8 +97,7 @@ class Space:
         self.limits = np.outer([-1, 1], [parameter.limit for parameter in self.parameters])
         for index, p in enumerate(self.parameters):
             # With no reference a slow error may grow, or last longer, but not the reverse.
-            lasting = p.key in getattr(origin.tables[p.table], "_lasting", ())
-            if (lasting or (p.table == "gnss" and "_slow_" in p.key)) and not referenced:
+            if p.key in getattr(origin.tables[p.table], "_lasting", ()) and not referenced:
                 self.limits[int(p.power < 0), index] = 0.0
         self._of_gnss = {p.key for p in self.parameters if p.table == "gnss"}
 

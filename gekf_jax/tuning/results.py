@@ -158,7 +158,7 @@ class Tuning(Tabular):
         improved: whether the fit lowered the loss, and did no worse on any held-out test.
         converged: whether it ended at an optimum.
         history: the loss as it fell. It rises where parameters go back to their start.
-        warnings: what makes the result doubtful.
+        warnings: what makes the result doubtful. Unless `improved`, the first says why not.
         learning: what `learn` gave, or None.
     """
 
