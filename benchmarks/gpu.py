@@ -164,7 +164,7 @@ def filter_step(card: Card, frame: str = "ecef", **options) -> dict:
         result = gekf.run(filter, start, schedule, save=None, **options)
         return result.log_likelihood, result.status
 
-    sharding = jax.sharding.SingleDeviceSharding(card.device())
+    sharding = jax.sharding.make_single_device_sharding(card.device())
     rows = jax.ShapeDtypeStruct((RUNS, STEPS, 3), float, sharding=sharding)
     program = jax.jit(jax.vmap(likelihood)).lower(rows, rows, rows).compile()
     return describe(card, count(program), program.memory_analysis().temp_size_in_bytes)

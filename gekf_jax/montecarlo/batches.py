@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array
 
 from gekf_jax.filtering.run import Result
@@ -61,7 +60,8 @@ def placed(tree: Any, device: Any) -> Any:
 
 
 def _on(device: Any, shapes: Any) -> Any:
-    return jax.tree.map(lambda shape: shape.update(sharding=SingleDeviceSharding(device)), shapes)
+    sharding = jax.sharding.make_single_device_sharding(device)
+    return jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)
 
 
 def free_bytes(device: Any) -> int | None:
