@@ -3,7 +3,10 @@
 import contextlib
 import os
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -112,6 +115,19 @@ def loops_are_kernels() -> bool:
 def vector_bytes() -> int:
     """The width of the CPU's vector registers, as far as XLA uses them."""
     return _vector_bytes
+
+
+class JaxThreads(ThreadPoolExecutor):
+    """Jobs get the caller's float64 setting, which `jax.enable_x64` sets for one thread alone."""
+
+    def submit(self, function: Callable, /, *arguments: Any, **options: Any) -> Future:
+        enabled = jax.config.read("jax_enable_x64")
+
+        def job() -> Any:
+            with jax.enable_x64(enabled):
+                return function(*arguments, **options)
+
+        return super().submit(job)
 
 
 def available_cores() -> int:

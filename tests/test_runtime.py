@@ -2,9 +2,12 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
 from gekf_jax import InputError, setup
+from gekf_jax.runtime import JaxThreads
 
 PROGRAM = """
 import sys, jax, gekf_jax
@@ -36,3 +39,11 @@ def test_flags_that_name_no_file_are_refused(monkeypatch, tmp_path):
     monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "missing"))
     with pytest.raises(InputError, match="XLA_FLAGS"):
         setup()
+
+
+def test_a_thread_computes_in_its_callers_precision():
+    with JaxThreads(1) as pool:
+        with jax.enable_x64(False):
+            (narrow,) = pool.map(jnp.ones, [1])
+        (wide,) = pool.map(jnp.ones, [1])
+    assert (narrow.dtype, wide.dtype) == (jnp.float32, jnp.float64)

@@ -15,6 +15,7 @@ from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.montecarlo import tally, trial
 from gekf_jax.montecarlo.scoring import Score, score
 from gekf_jax.montecarlo.timeline import Window
+from gekf_jax.runtime import JaxThreads
 from gekf_jax.traces import kept
 
 # On a CPU this many runs make the cost of each launch small. An accelerator wants all that fit.
@@ -37,19 +38,14 @@ def devices() -> list[Any]:
 def side_by_side(count: int) -> Iterator[Callable]:
     """A `map` over `count` items, which gives each position a thread of its own."""
     with contextlib.ExitStack() as stack:
-        threads = [stack.enter_context(ThreadPoolExecutor(1)) for _ in range(count - 1)]
+        threads = [stack.enter_context(JaxThreads(1)) for _ in range(count - 1)]
 
         def each(function: Callable, items: Sequence) -> list:
             others = zip(threads, items[1:], strict=True)
-            jobs = [thread.submit(_in_float64, function, item) for thread, item in others]
+            jobs = [thread.submit(function, item) for thread, item in others]
             return [function(items[0]), *(job.result() for job in jobs)]
 
         yield each
-
-
-def _in_float64(function: Callable, item: Any) -> Any:
-    with jax.enable_x64():  # the caller may have turned it on for its own thread alone
-        return function(item)
 
 
 def placed(tree: Any, device: Any) -> Any:

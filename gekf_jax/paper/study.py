@@ -4,7 +4,7 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, as_completed
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from gekf_jax.montecarlo.campaign import Progress
 from gekf_jax.montecarlo.replay import Replay, replay
 from gekf_jax.montecarlo.statistics import MonteCarloResult
 from gekf_jax.montecarlo.studies import monte_carlo, sweep
-from gekf_jax.runtime import available_cores
+from gekf_jax.runtime import JaxThreads, available_cores
 from gekf_jax.simulation.builtin import scenario
 
 PAPER_FILTERS = ("gekf", "mekf")
@@ -99,7 +99,7 @@ def paper_study(
 
 def _run_all(jobs: dict[Any, Callable[[], Any]], progress: Progress | None) -> dict[Any, Any]:
     """Side by side, because half of the time goes into compiling, which uses few cores."""
-    pool = ThreadPoolExecutor(min(available_cores(), 4))
+    pool = JaxThreads(min(available_cores(), 4))
     try:
         futures = {pool.submit(job): key for key, job in jobs.items()}
         done = {}

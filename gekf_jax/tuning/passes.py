@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from gekf_jax.navigation.model import Alignment, assemble, forward
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.steps import GNSS_AIDS, Steps
 from gekf_jax.records import Recording, Trajectory
-from gekf_jax.runtime import available_cores
+from gekf_jax.runtime import JaxThreads, available_cores
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.traces import kept_jit
 from gekf_jax.tuning.objectives import (
@@ -102,7 +101,7 @@ class Pass:
         runs: list[Any] = [None] * len(models)
         parts: list[list[dict]] = [[] for _ in models]
         # A compiled run releases the interpreter, so threads put the other cores to use.
-        with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
+        with JaxThreads(min(available_cores(), _MOST_THREADS)) as pool:
             for at, end in spans(self.first, self.stop):
                 steps = jax.device_put(self.steps(at, end, CHUNK))
                 wanted = {
