@@ -68,6 +68,7 @@ def test_a_covariance_that_is_indefinite_with_a_positive_diagonal_is_reported():
 
 
 def test_calls_outside_jit_compile_once(caplog):
+    jax.clear_caches()  # an earlier test may have compiled the same calls
     filter = gekf.ins_filter("gekf", "ecef", gekf.ImuSpec.preset("industrial"))
     here = np.array([0.67, -1.34, 244.0])
 
