@@ -16,6 +16,7 @@ nav:
   - Guides:
       - conventions.md
       - your-own-log.md
+      - faults.md
       - gnss-errors.md
       - sensors.md
       - live.md

@@ -33,13 +33,27 @@ class TimedWarning(str):
 
     Attributes:
         spans: each start and end (s) in the log's time base, shape (n, 2). A moment has no length.
+        about: the table of the sensor at fault, if it tells of a fault that has been allowed for.
+        setting: the key that would cure that, or None.
     """
 
     spans: np.ndarray
+    about: str | None
+    setting: str | None
 
-    def __new__(cls, text: str, start: Any = (), end: Any = None) -> "TimedWarning":
+    def __new__(
+        cls,
+        text: str,
+        start: Any = (),
+        end: Any = None,
+        *,
+        about: str | None = None,
+        setting: str | None = None,
+    ) -> "TimedWarning":
         warning = super().__new__(cls, text)
         warning.spans = np.column_stack([start, start if end is None else end])
+        warning.about = about
+        warning.setting = setting
         return warning
 
 

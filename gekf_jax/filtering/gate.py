@@ -1,5 +1,6 @@
 """A χ² gate against outliers that cannot lock a sensor out."""
 
+import enum
 import math
 from typing import Any, NamedTuple
 
@@ -19,6 +20,20 @@ _FEWEST_REJECTIONS = 3
 # The level follows about the last 50 accepted readings.
 _LEVEL_GAIN = 0.02
 _WIDENING = 3.0
+
+
+class Trust(enum.IntEnum):
+    """What the other sensors say of a reading.
+
+    Attributes:
+        USUAL: nothing, so the gate decides.
+        DOUBTED: they agree with the filter. The gate decides, but does not give way to it.
+        NONE: it is wrong. Its residual is computed, and nothing else comes of it.
+    """
+
+    USUAL = 0
+    DOUBTED = 1
+    NONE = 2
 
 
 class Gate(SettingsTable):
@@ -100,6 +115,7 @@ class GatedAid(Aid):
         jumps: the block that may jump, then optionally the block that is its rate.
         recovers: False for a reading that may be wrong for good, such as an assumed standstill.
         weight: each reading's weight, in place of the gate's own; NaN leaves it to the gate.
+        trust: each reading's `Trust`; None for the usual.
     """
 
     time: Float[Any, " steps"] = eqx.field(kw_only=True)
@@ -107,9 +123,11 @@ class GatedAid(Aid):
     jumps: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     recovers: bool = eqx.field(static=True, default=True, kw_only=True)
     weight: Float[Any, " steps"] | None = eqx.field(default=None, kw_only=True)
+    trust: Float[Any, " steps"] | None = eqx.field(default=None, kw_only=True)
 
     def rows(self) -> Reading:
-        return super().rows()._replace(context=(self.time, self.context), weight=self.weight)
+        context = self.time, self.context
+        return super().rows()._replace(context=context, weight=self.weight, trust=self.trust)
 
     def initial_memory(self) -> GateMemory:
         zero = jnp.zeros(())
@@ -143,11 +161,14 @@ class GatedAid(Aid):
         root = held(filter, root)
         if reading.weight is not None:
             root = jnp.where(jnp.isnan(reading.weight), root, jnp.sqrt(reading.weight))
+        trust = Trust.USUAL if reading.trust is None else reading.trust
+        counts = trust != Trust.NONE
+        root = jnp.where(counts, root, 0.0)
         # A weight divides S, which is the optimal update for a noisier reading.
         weight = root**2
         weakened = seen._replace(whitener=seen.whitener * root)
         belief, plain = correct(filter, belief, residual, present, weakened)
-        memory, recovered = self._remember(memory, time, residual, nis, dof, weight)
+        memory, recovered = self._remember(memory, time, residual, nis, dof, weight, trust)
         scatter = jnp.sum(np.eye(len(residual)) * present * seen.covariance)
         sizes = _jump_variances(memory, time, residual, scatter)
         inflation = belief.state.join(dict(zip(self.jumps, recovered * sizes, strict=False)))
@@ -155,21 +176,29 @@ class GatedAid(Aid):
             belief = widened(belief, sorted(belief.state.indices(*self.jumps)), inflation)
         cost = jnp.minimum(nis, limit) + limit * jnp.log(jnp.maximum(nis, limit) / limit)
         likelihood = -(cost + seen.log_determinant + dof * math.log(2 * math.pi)) / 2
+        likelihood = jnp.where(counts, likelihood, 0.0)
         common = (residual, seen.covariance, nis, dof, likelihood, plain.correction)
         return belief, memory, GatedInnovation(*common, weight, recovered, inflation)
 
     def _remember(
-        self, old: GateMemory, time: Array, residual: Array, nis: Array, dof: Array, weight: Array
+        self,
+        old: GateMemory,
+        time: Array,
+        residual: Array,
+        nis: Array,
+        dof: Array,
+        weight: Array,
+        trust: Any,
     ) -> tuple[GateMemory, Array]:
         """The new memory, and whether the gate gives way."""
-        rejected = weight == 0
+        rejected = (weight == 0) & (trust != Trust.NONE)
         rejections = jnp.where(rejected, old.rejections + 1, jnp.where(dof > 0, 0, old.rejections))
         begins = rejected & (old.rejections == 0)
         first_time = jnp.where(begins, time, old.first_time)
         first_residual = jnp.where(begins, residual, old.first_residual)
         elapsed = time - first_time
         overdue = rejected & (rejections >= _FEWEST_REJECTIONS) & (elapsed >= self.gate.timeout)
-        recovered = overdue & self.recovers
+        recovered = overdue & self.recovers & (trust == Trust.USUAL)
         gain = _LEVEL_GAIN * weight * (dof > 0) * self.recovers
         level = old.level + gain * (nis / jnp.maximum(dof, 1) - old.level)
         memory = GateMemory(

@@ -22,6 +22,7 @@ class Reading(NamedTuple):
     context: Any
     due: Array | None
     weight: Array | None = None
+    trust: Array | None = None
 
 
 def _listed_as_array(value: Any) -> Any:

@@ -43,8 +43,12 @@ def heading_variance(belief: Belief) -> tuple[Array, Vector]:
     return dot(dot(belief.covariance[:3, :3], up), up), up
 
 
-def of_accelerometer(belief: Belief) -> dict[str, Array]:
-    """The mean square of the second-order error in the specific force, in body axes."""
+def of_accelerometer(bias_sigma: Array, belief: Belief) -> dict[str, Array]:
+    """The mean square of the second-order error in the specific force, in body axes.
+
+    It stays below the variance of the bias at the start, `bias_sigma` squared. The tilt of a good
+    IMU is uncertain for only its first seconds, but noise in its bias would stay for good.
+    """
     state = belief.state
     P = belief.covariance
     heading, up = heading_variance(belief)
@@ -54,7 +58,8 @@ def of_accelerometer(belief: Belief) -> dict[str, Array]:
     across = tilt * jnp.minimum(heading, _MOST_HEADING**2) / 8
     pairs = zip(state.indices("accel_bias"), state.indices("accel_scale"), strict=True)
     products = jnp.stack([P[b, b] * P[k, k] + 2 * P[b, k] ** 2 for b, k in pairs])
-    return {"accel_bias": STANDARD_GRAVITY**2 * (across + (along - across) * up**2) + products}
+    square = STANDARD_GRAVITY**2 * (across + (along - across) * up**2) + products
+    return {"accel_bias": jnp.minimum(square, bias_sigma**2)}
 
 
 class _Memory(NamedTuple):

@@ -191,9 +191,6 @@ def _on_imu_clock(
     clock = None if config.gnss.align_clock is False else find_clock(imu, usable, delays, least)
     shifted = clock.applied(gnss) if clock else gnss
     turns = timing.check_motion(imu, shifted, *names)
-    signs = timing.check_signs(imu, shifted, names[0])
-    if signs:  # and the clock's fit means nothing
-        return gnss, ClockFit(), signs
     warnings = [timing.describe_clock(clock, imu.time[0], *names)] if clock else []
     overlap = timing.check_overlap(imu.time, shifted.time, *names)
     return shifted, clock or ClockFit(), warnings + overlap + turns

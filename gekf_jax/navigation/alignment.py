@@ -14,15 +14,17 @@ from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import chunks_of, filter_log, navigator_for
 from gekf_jax.navigation.guess import guess_mounting, guess_start
 from gekf_jax.navigation.layout import PreparedLog, thin
+from gekf_jax.navigation.spans import inside
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import positioning
+from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 
 # The heading counts as found once its sigma has been this small for at least this long (s).
 _FOUND = math.radians(8)
 _CONFIRMATION = 5.0
-_SEARCH_RATE = 25.0
+SEARCH_RATE = 25.0
 # A bank that has moved this long (s) and learnt nothing has drifted, and gives way to a new one.
 _PATIENCE = 60.0
 _OVERLAP = 15.0
@@ -83,25 +85,47 @@ def align(
     """
     require_untransformed("align", FOR_LOGS, settings)
     settings = with_own_models(settings, log.own_models)
-    aligner = _Aligner(log, thin(log, _SEARCH_RATE, settings), settings, filter, frame)
-    fixes = log.reading_steps[positioning(log.aids)]
-    segments = []
-    for first, stop in log.pieces:
-        mine = fixes[(fixes >= first) & (fixes < stop)]
-        if len(mine):
-            segments += aligner.piece(first, int(mine[0]), stop)
-    return segments
+    return Aligner(log, thin(log, SEARCH_RATE, settings), settings, filter, frame).segments()
 
 
 @dataclasses.dataclass(frozen=True)
-class _Aligner:
+class Aligner:
+    """Searches the `coarse` log for the starts of the `log`."""
+
     log: PreparedLog
     coarse: PreparedLog
     settings: Settings
     filter: str | ErrorDefinition
     frame: str
 
-    def piece(self, first: int, first_fix: int, stop: int) -> list[Stretch]:
+    def segments(self, until: float = math.inf) -> list[Stretch]:
+        """Those of the log up to the time `until` (s)."""
+        end = int(np.searchsorted(self.log.time, until, "right"))
+        segments = []
+        for first, stop in self.log.pieces:
+            segments += self._piece(first, min(stop, end))
+        return segments
+
+    def restarted(self, segments: list[Stretch], time: float) -> list[Stretch]:
+        """The `segments` of a log that lacked this one's restart at `time` (s), with it."""
+        cut = int(np.searchsorted(self.log.time, time))
+        stop = dict(self.log.pieces)[cut]
+        before = []
+        for segment in segments:
+            if segment.first < cut:
+                found = None if segment.found is None or segment.found > time else segment.found
+                before.append(
+                    dataclasses.replace(segment, stop=min(segment.stop, cut), found=found)
+                )
+        after = [segment for segment in segments if segment.first >= stop]
+        return before + self._piece(cut, stop) + after
+
+    def _piece(self, first: int, stop: int) -> list[Stretch]:
+        fixes = self.log.reading_steps[positioning(self.log.aids)]
+        fixes = fixes[(fixes >= first) & (fixes < stop)]
+        if not len(fixes):
+            return []
+        first_fix = int(fixes[0])
         time = self.log.time
         given = self.settings.start.roll_pitch_yaw if first == 0 else None
         moved = np.diff(time[first : first_fix + 1]) @ ~self.log.is_still(time[first:first_fix])
@@ -115,8 +139,7 @@ class _Aligner:
             closer = self._closer(segment)
             if closer is not None:
                 opening = opening or Stretch(first, stop, segment.start)
-                begin = closer.first
-                segment = closer
+                return [dataclasses.replace(opening, stop=closer.first), closer]
             if opening is None and retry is None:
                 return [segment]
             opening = opening or Stretch(first, stop, segment.start, None, segment.search)
@@ -136,9 +159,8 @@ class _Aligner:
         if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
             return None
         first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
-        closer, _ = self._search(first, segment.stop, None, _PATIENCE)
-        in_time = closer.found is not None and closer.found < segment.found + _OVERLAP
-        return closer if in_time else None
+        # The first bank may have mistaken its own drift for a gyro bias, so its word is not taken.
+        return self._search(first, segment.stop, None, math.inf)[0]
 
     def _search(
         self, first: int, stop: int, given: np.ndarray | None, patience: float
@@ -162,7 +184,7 @@ class _Aligner:
                 return Stretch(first, stop, start, found), None
         by_position = not any(
             sensor.gives_velocity or sensor.gives_heading or sensor.replaces
-            for sensor in log.aids.values()
+            for sensor in self._aids_at(first)
         )
         bank = Bank(self.settings, start, attitudes, self.filter, self.frame, by_position)
         begin = self._skip_rest(first, stop)
@@ -203,12 +225,18 @@ class _Aligner:
                 sigma[-1] = UNKNOWN_HEADING
         return Stretch(first, stop, start, found, np.column_stack([bank.time, sigma])), retry
 
+    def _aids_at(self, step: int) -> list[Sensor]:
+        """Those that are not left out there."""
+        log = self.log
+        time = log.time[step : step + 1]
+        return [aid for name, aid in log.aids.items() if not inside(log.left_out, name, time)[0]]
+
     def _skip_rest(self, first: int, stop: int) -> float:
         """When a search should begin. Rest changes nothing, and tells a MEMS gyro no heading."""
         rest = self.log.rest
         time = self.log.time[first]
         finds_north = self.settings.imu.gyro_bias_sigma.min() < earth.ROTATION_RATE
-        if finds_north or any(sensor.gives_heading for sensor in self.log.aids.values()):
+        if finds_north or any(sensor.gives_heading for sensor in self._aids_at(first)):
             return time
         moving = rest.end[(rest.end > time) & ~rest.confirmed]
         return max(time, moving.min(initial=self.log.time[stop - 1]) - _REST)

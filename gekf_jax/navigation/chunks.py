@@ -83,10 +83,16 @@ def navigator_for(
 
 def one_form(settings: Settings) -> Settings:
     """On the device, and without the choices that only the front end reads."""
+    pitch_walk = settings.vehicle.pitch_walk
     settings = settings.per_axis().replace(
+        faults="repair",
         gnss={"use_velocity": True},
         start={"roll_pitch_yaw": None},
-        vehicle={"kind": "free", "mounting": None},
+        vehicle={
+            "kind": "free",
+            "mounting": None,
+            "pitch_walk": 0.0 if pitch_walk is None else pitch_walk,
+        },
         standstill={"detect": True},
     )
     return jax.device_put(settings)

@@ -14,7 +14,8 @@ from gekf_jax.navigation.bank import LEARNING
 from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.receiver import STEADY
-from gekf_jax.navigation.solution import AidHistory, Solution
+from gekf_jax.navigation.solution import AidHistory, Finding, Solution
+from gekf_jax.navigation.spans import IMU, inside
 from gekf_jax.navigation.whiteness import whiteness
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import TimedWarning
@@ -41,6 +42,23 @@ def merged(from_reading: Sequence[str], from_running: Iterable[str]) -> tuple[st
     return *from_reading, *(w for w in from_running if not (told and _UPSIDE_DOWN in w))
 
 
+def as_warning(finding: Finding, time: np.ndarray) -> str:
+    """Its text, which marks its span in a report unless that is all of the log's `time`."""
+    if finding.start <= time[0] and np.isclose(finding.end - time[0], time[-1] - time[0]):
+        return finding.text
+    return TimedWarning(finding.text, finding.start, finding.end)
+
+
+def of_cleaning(warnings: Iterable[str], time: np.ndarray) -> Iterator[Finding]:
+    """The faults that needed no filter to be found."""
+    for warning in warnings:
+        if isinstance(warning, TimedWarning) and warning.about is not None:
+            edges = warning.spans if len(warning.spans) else time
+            start = float(edges.min())
+            end = float(edges.max())
+            yield Finding(warning.about, warning.setting, start, end, True, str(warning))
+
+
 def diagnose(
     solution: Solution,
     log: PreparedLog,
@@ -50,8 +68,6 @@ def diagnose(
     failures: Mapping[int, Status],
 ) -> Iterator[str]:
     """Times in the messages count from the first IMU sample."""
-    if fits_badly(solution.aids, solution.sensors):
-        yield from about_units(log.imu.values)
     yield from log.warnings
     for step, status in failures.items():
         yield TimedWarning(
@@ -61,13 +77,26 @@ def diagnose(
         )
     yield from _about_gaps(log, segments)
     yield from _about_start(log, segments, settings)
-    yield from about_aids(solution.aids, solution.sensors, settings, log.epoch)
+    yield from about_aids(_kept(solution.aids, log), solution.sensors, settings, log.epoch)
     last = {name: rows[-1] for name, rows in solution.estimates.items()}
     yield from about_biases(last, np.ptp(solution.trajectory.time), settings)
     scored = [(outage.start, outage.seconds) for outage in solution.outages]
     for start, seconds in outages:
         if (start, seconds) not in scored:
             yield f"The outage {start:g}:{seconds:g} holds no fix within the IMU's log to score."
+
+
+def _kept(histories: Mapping[str, AidHistory], log: PreparedLog) -> dict[str, AidHistory]:
+    """Without the readings that were left out, of which a finding tells."""
+    kept = {}
+    for name, history in histories.items():
+        time = history.time - log.epoch
+        wrong = inside(log.left_out, name, time) | inside(log.left_out, IMU, time)
+        if not wrong.any():
+            kept[name] = history
+        elif not wrong.all():
+            kept[name] = AidHistory(**{key: rows[~wrong] for key, rows in vars(history).items()})
+    return kept
 
 
 def fits_badly(histories: Mapping[str, AidHistory], sensors: Mapping[str, Sensor]) -> bool:

@@ -15,12 +15,14 @@ from gekf_jax.checks import InputError
 from gekf_jax.compat.logs import columns_of
 from gekf_jax.compat.models import own_models, with_own_models
 from gekf_jax.devices import on_cpu_unless_chosen
+from gekf_jax.filtering.gate import Trust
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_navigable
 from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.spans import IMU, SWING, Span, inside
 from gekf_jax.navigation.standstill import find_standstill, is_still
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import Steps, positioning
@@ -29,8 +31,9 @@ from gekf_jax.screening.clipping import Clipping, find_clipping
 from gekf_jax.screening.repeats import drop_repeats
 from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.capabilities import BLOCK, Assumption, Rest, SharesAntenna
-from gekf_jax.sensors.gnss import as_readings
+from gekf_jax.sensors.gnss import AIDS, as_readings
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.standstill import STANDSTILL
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 
 # No interpolation bridges a longer gap in the IMU's log (s): navigation starts afresh after it.
@@ -39,6 +42,8 @@ LONGEST_GAP = 5.0
 _NEAR = 0.002
 # The IMU's rates are averaged over this long (s) around a reading, against vibration.
 _SMOOTHING = 0.1
+# The noise densities that stand in for a wrong IMU, gyro first: a vehicle's brisk manoeuvres.
+_ANY_MOTION = np.repeat([0.1, 3.0], 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +60,8 @@ class PreparedLog:
         own_models: those that came with a `SensorLog`.
         clipping: where the IMU saturated, if it did.
         warnings: of samples that clipped, and of fixes that were left out.
+        left_out: where a sensor is wrong.
+        restarts: the times at which navigation starts afresh, besides those after long gaps.
     """
 
     epoch: float
@@ -70,21 +77,66 @@ class PreparedLog:
     own_models: dict[str, Measurement] = dataclasses.field(default_factory=dict)
     clipping: Clipping | None = None
     warnings: tuple[str, ...] = ()
+    left_out: tuple[Span, ...] = ()
+    restarts: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return len(self.time)
 
     @property
     def pieces(self) -> list[tuple[int, int]]:
-        """The first step, and the one after the last, of each part between over-long gaps."""
+        """The first step, and the one after the last, of each part that has its own start."""
         gaps = self.imu.gaps
         cuts = self.sample_steps[gaps[np.diff(self.imu.time)[gaps] > LONGEST_GAP] + 1].tolist()
+        cuts = sorted({*cuts, *np.searchsorted(self.time, self.restarts).tolist()})
         return list(zip([0, *cuts], [*cuts, len(self)], strict=True))
 
     @functools.cached_property
     def receiver(self) -> dict[str, np.ndarray]:
         """What the fixes show of their own errors, for an `Alignment`."""
         return measure_receiver(self.fixes)
+
+    def without(self, spans: tuple[Span, ...], restarts: tuple[float, ...]) -> "PreparedLog":
+        """The same steps, with each sensor left out in its spans."""
+        if not spans and not restarts:
+            return self
+        fixes = self.fixes
+        stamps = fixes.time + fixes.settings.position_delay
+        no_position, no_velocity = (inside(spans, name, stamps)[:, None] for name in AIDS)
+        fixes = dataclasses.replace(
+            fixes,
+            position_sigma=np.where(no_position, np.inf, fixes.position_sigma),
+            velocity=np.where(no_velocity, np.nan, fixes.velocity),
+        )
+        moving = inside(spans, STANDSTILL, self.rest.end) | inside(spans, IMU, self.rest.end)
+        rest = self.rest._replace(confirmed=self.rest.confirmed & ~moving)
+        log = dataclasses.replace(self, fixes=fixes, rest=rest, left_out=spans, restarts=restarts)
+        # The receiver's errors decide which states there are, and so which program runs.
+        vars(log)["receiver"] = self.receiver
+        return log
+
+    def marked(self, steps: Steps) -> Steps:
+        """Steps of this layout, with its wrong readings marked and noise for its wrong samples."""
+        if not self.left_out:
+            return steps
+        assert steps.added_noise is not None
+        blind = inside(self.left_out, IMU, steps.time)
+        readings = {}
+        for name, rows in steps.readings.items():
+            wrong = inside(self.left_out, name, rows.time)
+            if isinstance(self.aids[name], Assumption):
+                wrong |= blind
+            if name == STANDSTILL:
+                turning = inside(self.left_out, SWING, rows.time)[:, None] & (np.arange(6) >= 3)
+                rows = rows._replace(value=np.where(turning, np.nan, rows.value))
+            trust = np.where(wrong, Trust.NONE, Trust.USUAL).astype(float)
+            readings[name] = rows._replace(trust=trust)
+        return dataclasses.replace(
+            steps,
+            added_noise=np.where(blind[:, None], _ANY_MOTION, steps.added_noise),
+            still=steps.still * self.is_still(steps.time - steps.dt / 2),
+            readings=readings,
+        )
 
     def is_still(self, time: np.ndarray) -> np.ndarray:
         """Whether IMU and fixes agree on rest at each time."""
@@ -124,7 +176,8 @@ class PreparedLog:
         excess = self.imu.excess(middle)
         vibration = self.imu.vibration(time[1:])
         ends = imu[:-1] + excess, imu[1:] + excess
-        return Steps(time[1:], dt, *ends, added_noise, still, readings, vibration, self.own_models)
+        steps = Steps(time[1:], dt, *ends, added_noise, still, readings, vibration, self.own_models)
+        return self.marked(steps)
 
     def _spread(self, name: str, first: int, stop: int, size: int) -> AidRows:
         mine = slice(*np.searchsorted(self.reading_steps[name], [first, stop]))
@@ -290,7 +343,9 @@ def _place(
     context = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], log.context)
     around = imu.mean(end - half, end + half)
     due = np.ones(len(rows), bool)
-    return AidRows(stamp[rows], stamp[rows] - end, value, sigma, around, due, context), end
+    ahead = stamp[rows] - end
+    trust = np.full(len(rows), float(Trust.USUAL))
+    return AidRows(stamp[rows], ahead, value, sigma, around, due, context, trust=trust), end
 
 
 def _firsts(ordered: np.ndarray) -> np.ndarray:

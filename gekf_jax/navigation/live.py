@@ -30,9 +30,11 @@ from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, lay_out
 from gekf_jax.navigation.live_checks import ClockCheck, FixCheck, Problems, SampleCheck
 from gekf_jax.navigation.live_filter import LiveFilter
 from gekf_jax.navigation.live_start import StartSearch
+from gekf_jax.navigation.live_witnesses import contradicted
 from gekf_jax.navigation.offline import admit_unknown_heading
 from gekf_jax.navigation.recent import LiveReading, Recent, checked, checked_sample
 from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.screening.clipping import find_clipping
@@ -257,11 +259,20 @@ class LiveNavigator:
         counts = [f"{what[0].upper()}{what[1:]}: {n:,}." for what, n in self._problems.items()]
         return *counts, *self._diagnosis
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The sensors that the others have contradicted of late. `warnings` has their texts."""
+        if self._filter is None:
+            return ()
+        histories = self._filter.innovations.histories()
+        return tuple(contradicted(histories, self._settings, self._epoch))
+
     def _diagnose(self) -> Iterator[str]:
         if self._filter is None:
             return
         histories = self._filter.innovations.histories()
         imu = self._recent.imu()
+        yield from (finding.text for finding in self.findings)
         if diagnosis.fits_badly(histories, self._sensors):
             yield from diagnosis.about_units(np.hstack([imu.gyro, imu.accel]))
         yield from diagnosis.about_attitude(np.array(self._filter.navigator.start.attitude))
@@ -345,6 +356,7 @@ class LiveNavigator:
         if filter.status != Status.OK:
             self._restart(f"failures of the filter ({filter.status.name})")
             return
+        self._reopen_if_lost(filter)
         # A new start takes samples again that an earlier one has settled.
         is_new = stamps[settled.samples] > self._reported
         times = stamps[settled.samples][is_new]
@@ -354,6 +366,15 @@ class LiveNavigator:
         if self._on_settled is not None:
             for time, row in zip(times, settled.rows[is_new], strict=True):
                 self._on_settled(self._estimate(filter, time, row))
+
+    def _reopen_if_lost(self, filter: LiveFilter) -> None:
+        """Search for the heading again if the gate keeps giving way. One jump is no such sign."""
+        now = self._sample[0]
+        timeouts = [t for name in self._fix_aids for t in filter.innovations.timeouts.get(name, [])]
+        if not self._search.active and sum(time > now - _HISTORY for time in timeouts) > 2:
+            self._problems["new searches for the heading, after the fixes kept disagreeing"] += 1
+            self._search = StartSearch(self._settings, self._error, self._frame, None)
+            self._recent.forget(now - 2 * self._lag)
 
     def _estimate(self, filter: LiveFilter, time: float, row: np.ndarray) -> LiveEstimate:
         values, sigma = filter.unpacked(row)

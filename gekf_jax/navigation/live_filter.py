@@ -12,10 +12,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gekf_jax.filtering.gate import Trust
 from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.chunks import begin_run
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.live_history import RecentInnovations
+from gekf_jax.navigation.live_witnesses import doubted, with_doubts
 from gekf_jax.navigation.packed import Packing, Stepper, pack_rows, pack_run, stepper
 from gekf_jax.navigation.recent import LiveReading
 from gekf_jax.navigator.navigator import Navigator
@@ -54,6 +56,7 @@ class LiveFilter:
         self._step_packing: Packing | None = None
         self._settled = self._head = pack_run(navigator, begun)
         self._queue: list[np.ndarray] = []
+        self._doubted: set[str] = set()
 
     def settle(self, log: PreparedLog, lag: float) -> Settled:
         """Settle the steps of a new layout that are older than `lag` (s), and take the rest."""
@@ -68,6 +71,8 @@ class LiveFilter:
             self._head = self._settled
             return Settled(np.zeros(0, int), np.zeros((0, 0)))
 
+        self._doubted = doubted(log.aids, self.innovations.is_rejected)
+        log = with_doubts(log, self._doubted)
         # One row more than there are steps gives a blank one.
         steps = log.steps(first, size=len(log) - first + 1, fresh=from_start)
         self._use_form(Packing.of(steps, leading=1))
@@ -111,6 +116,7 @@ class LiveFilter:
         row[at.time] = reading.time - epoch
         row[at.ahead] = reading.time - sample[0]
         row[at.due] = 1
+        row[at.trust] = Trust.DOUBTED if name in self._doubted else Trust.USUAL
         row[at.value] = reading.value
         row[at.sigma] = reading.sigma
         row[at.imu] = sample[1:]

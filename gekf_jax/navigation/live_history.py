@@ -14,12 +14,22 @@ Columns = dict[str, np.ndarray]
 
 
 class RecentInnovations:
-    """The columns of an `AidHistory` by aid, for the readings that have settled."""
+    """The columns of an `AidHistory` by aid, for the readings that have settled.
+
+    Attributes:
+        is_rejected: whether each aid's latest reading was.
+        timeouts: the stamps at which the gate last gave way to an aid, and the time before that.
+    """
 
     def __init__(self) -> None:
+        self.is_rejected: dict[str, bool] = {}
+        self.timeouts: dict[str, list[float]] = {}
         self._parts: dict[str, list[Columns]] = {}
 
     def add(self, name: str, columns: Columns) -> None:
+        self.is_rejected[name] = bool(columns["gate_weight"][-1] == 0)
+        timeouts = self.timeouts.get(name, []) + columns["time"][columns["recovered"]].tolist()
+        self.timeouts[name] = timeouts[-2:]
         parts = self._parts.setdefault(name, [])
         parts.append(columns)
         if len(parts) > 100:

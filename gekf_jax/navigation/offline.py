@@ -13,14 +13,20 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Status
 from gekf_jax.ins.presets import error_definition
 from gekf_jax.ins.state import require_frame, require_latitude
-from gekf_jax.navigation.alignment import Stretch, align
+from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import Filtered, chunks_of, filter_log, navigator_for, smooth_log
-from gekf_jax.navigation.diagnosis import diagnose, merged
+from gekf_jax.navigation.diagnosis import as_warning, diagnose, merged, of_cleaning
+from gekf_jax.navigation.evidence.account import Account
+from gekf_jax.navigation.evidence.examiner import Examiner
+from gekf_jax.navigation.evidence.explanation import Allowance
+from gekf_jax.navigation.evidence.inquiry import inquire
+from gekf_jax.navigation.evidence.outcome import NAVIGATED
 from gekf_jax.navigation.layout import PreparedLog, prepare
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.solution import AidHistory, Solution, history_columns
+from gekf_jax.navigation.spans import IMU, inside
 from gekf_jax.navigator.model import sensors_of
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import Recording, Trajectory
@@ -28,6 +34,9 @@ from gekf_jax.scratch import empty_rows, release_pages, scratch_in
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 from gekf_jax.units import STANDARD_GRAVITY
+
+# An acceleration that lasts this long (s) can pass for a tilt.
+_STEADY = 5.0
 
 
 @on_cpu_unless_chosen()
@@ -44,6 +53,9 @@ def navigate(
 ) -> Solution:
     """Navigate a whole log, with no initial attitude needed.
 
+    It first looks for a wrong setting or a faulty sensor, and repairs what the evidence shows. It
+    takes the IMU's noise from the log where none is stated. `settings.faults` turns both off.
+
     Args:
         recording: the IMU's log, the fixes, and any further aids. Its reference is not used.
         settings: `Settings()` by default.
@@ -57,7 +69,8 @@ def navigate(
             files, at about 450 bytes a sample, and need not fit in memory.
 
     Returns:
-        The estimates and their 1σ at each IMU sample, each aid's innovations, and warnings.
+        The estimates and their 1σ at each IMU sample, each aid's innovations, findings and
+        warnings.
 
     Raises:
         InputError: if the logs share no time, stamps do not increase, a name is unknown, or
@@ -72,8 +85,12 @@ def navigate(
         gnss = recording.gnss
     settings = with_own_models(settings, log.own_models)
     require_latitude(frame, gnss.geodetic[:, 0])
-    segments = align(log, settings, filter=filter, frame=frame)
-    rows = _Rows(log, settings, scratch)
+    with scratch_in(scratch):
+        verdict = inquire(Examiner(recording, outages, log, Account(settings), filter, frame))
+    log = verdict.outcome.log
+    segments = verdict.outcome.segments
+    settings = verdict.outcome.account.settings
+    rows = _Rows(log, settings, verdict.allowances, scratch)
     done = 0
     for segment in segments:
         navigator = navigator_for(settings, segment.start, filter, frame)
@@ -99,10 +116,13 @@ def navigate(
         min(found, default=None),
         smooth,
         sensors=sensors_of(settings, log.aids, segments[0].start) | imu_states(settings.imu),
+        findings=(*verdict.findings, *of_cleaning([*recording.warnings, *log.warnings], path.time)),
+        settings=settings,
     )
     scores = score_outages(solution, gnss, settings.gnss, outages)
     solution = dataclasses.replace(solution, outages=scores)
-    warnings = diagnose(solution, log, segments, settings, outages, rows.failures)
+    warnings = [as_warning(finding, path.time) for finding in verdict.findings]
+    warnings += diagnose(solution, log, segments, settings, outages, rows.failures)
     return dataclasses.replace(solution, warnings=merged(recording.warnings, warnings))
 
 
@@ -127,7 +147,14 @@ def admit_unknown_heading(
 class _Rows:
     """Gathers the chunks into a row for each IMU sample, and one for each reading."""
 
-    def __init__(self, log: PreparedLog, settings: Settings, scratch: str | Path | None) -> None:
+    def __init__(
+        self,
+        log: PreparedLog,
+        settings: Settings,
+        allowances: list[Allowance],
+        scratch: str | Path | None,
+    ) -> None:
+        self._allowances = allowances
         self._scratch = scratch
         self._log = log
         self._settings = settings
@@ -158,6 +185,8 @@ class _Rows:
         if found and chunk.smoothed:
             least = np.zeros_like(least)
         admit_unknown_heading(*spreads, least, found, self._settings)
+        self._allow(samples)
+        self._admit_tilt(samples, least)
         release_pages()
         if chunk.smoothed:
             return
@@ -167,6 +196,31 @@ class _Rows:
             columns = history_columns(jax.tree.map(np.asarray, new))
             picked = {key: column[rows] for key, column in columns.items()}
             self._innovations[name].append(picked | {"time": log.readings[name].time[mine]})
+
+    def _admit_tilt(self, samples: slice, least: np.ndarray) -> None:
+        """A wrong heading turns a steady acceleration, and the tilt then makes up for that."""
+        if not least.any():
+            return
+        time = self._log.imu.time[samples]
+        velocity = self.values["velocity"][samples, :2] @ [1, 1j]
+        edges = np.clip([time - _STEADY / 2, time + _STEADY / 2], time[0], time[-1])
+        before, after = np.interp(edges, time, velocity)
+        acceleration = np.abs(after - before) / np.maximum(edges[1] - edges[0], _STEADY / 2)
+        tilt = np.arctan(acceleration / STANDARD_GRAVITY) * np.minimum(least, 1.0)
+        sigma = self.sigma["attitude"][samples, :2]
+        np.maximum(sigma, tilt[:, None], out=sigma)
+
+    def _allow(self, samples: slice) -> None:
+        """Widen the sigmas for what the evidence leaves open."""
+        time = self._log.imu.time[samples]
+        for allowance in self._allowances:
+            columns = [np.interp(time, allowance.time, column) for column in allowance.variance.T]
+            added = np.split(np.sqrt(np.transpose(columns)), 3, axis=1)
+            for name, sigma in zip(NAVIGATED, added, strict=True):
+                self.sigma[name][samples] = np.hypot(self.sigma[name][samples], sigma)
+        attitude = self.sigma["attitude"][samples]
+        attitude[inside(self._log.left_out, IMU, time)] = UNKNOWN_HEADING
+        np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
 
     def histories(self) -> dict[str, AidHistory]:
         histories = {}

@@ -12,6 +12,7 @@ import numpy as np
 
 from gekf_jax.filtering.gate import GatedInnovation
 from gekf_jax.navigation import columns
+from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import positioning
 from gekf_jax.records import Trajectory
 from gekf_jax.sensors.sensor import Sensor
@@ -93,6 +94,27 @@ class OutageScore:
 
 
 @dataclasses.dataclass(frozen=True)
+class Finding:
+    """One thing that is wrong with a log or its settings.
+
+    Attributes:
+        about: the table of settings that describes the sensor at fault, such as "odometer".
+        setting: the key that would cure it, such as "gnss.lever_arm", or None.
+        start: the stamp from which it is wrong, s.
+        end: the stamp up to which it is, s.
+        applied: whether the solution already allows for it.
+        text: what is wrong, the evidence, what was done, and the cure.
+    """
+
+    about: str
+    setting: str | None
+    start: float
+    end: float
+    applied: bool
+    text: str
+
+
+@dataclasses.dataclass(frozen=True)
 class Solution(Tabular):
     """A row for each IMU sample, in SI units and the IMU's time base.
 
@@ -113,6 +135,8 @@ class Solution(Tabular):
         outages: for each outage that withheld a fix.
         warnings: what reading the files, and the run, found wrong with the data or the settings.
         sensors: the `Sensor` behind each of `aids`.
+        findings: the faults that the evidence shows, the gravest first. `warnings` has their texts.
+        settings: those that the filter ran with, after any repair.
     """
 
     trajectory: Trajectory
@@ -124,6 +148,8 @@ class Solution(Tabular):
     outages: tuple[OutageScore, ...] = ()
     warnings: tuple[str, ...] = ()
     sensors: dict[str, Sensor] = dataclasses.field(default_factory=dict, repr=False)
+    findings: tuple[Finding, ...] = ()
+    settings: Settings | None = dataclasses.field(default=None, repr=False)
 
     @property
     def fixes(self) -> AidHistory:

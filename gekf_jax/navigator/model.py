@@ -110,7 +110,8 @@ def assemble(
     if settings.observability_constraint:
         first = next(name for name, sensor in sensors.items() if not isinstance(sensor, Assumption))
         terms = [s.second_order for s in sensors.values() if isinstance(s, SecondOrder)]
-        aids[first] = with_second_order_noise(aids[first], (Partial(of_accelerometer), *terms))
+        terms.insert(0, Partial(of_accelerometer, settings.imu.accel_bias_sigma))
+        aids[first] = with_second_order_noise(aids[first], tuple(terms))
     return Assembly(filter, belief, Schedule(steps.dt, inputs, aids))
 
 

@@ -103,6 +103,12 @@ class Settings(Printed):
         "accelerometer's model. `false` gives the textbook filter.",
         kw_only=True,
     )
+    faults: Literal["repair", "report", "ignore"] = switch(
+        "repair",
+        'What `navigate` does with the faults that it finds. `"report"` names them, but filters '
+        'the log with the settings as they are. `"ignore"` does not look for any.',
+        kw_only=True,
+    )
     vibration: Vibration = eqx.field(default_factory=Vibration, kw_only=True)
     sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)
     noise_models: dict[str, NoiseModel] = eqx.field(
@@ -113,6 +119,8 @@ class Settings(Printed):
         gravity_model(self.gravity, "ecef")
         if self.gravity == "paper":
             raise InputError('Name the gravity itself: the paper has "point-mass" and "series".')
+        if self.faults not in ("repair", "report", "ignore"):
+            raise InputError(f"faults must be repair, report or ignore, not {self.faults!r}.")
         for name, kind in TABLES.items():
             how = f"changed as in Settings().replace({name}={{key: value}})"
             checks.require_type(name, getattr(self, name), kind, how)

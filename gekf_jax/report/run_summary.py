@@ -1,12 +1,13 @@
 """The figures of a navigation run, for summary.json, the terminal and the top of the report."""
 
+import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
-from gekf_jax.navigation.solution import AidHistory, Solution
+from gekf_jax.navigation.solution import AidHistory, Finding, Solution
 from gekf_jax.navigation.whiteness import whiteness
 from gekf_jax.sensors.capabilities import Assumption
 from gekf_jax.sensors.gnss import SLOW
@@ -27,6 +28,7 @@ def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
     aids = {name: _counts(history) for name, history in solution.aids.items()}
     results: dict[str, Any] = {
         "warnings": [*filter(None, [contradiction(errors)]), *solution.warnings],
+        "findings": [dataclasses.asdict(finding) for finding in solution.findings],
         "samples": len(solution.trajectory.time),
         "heading_found_time": solution.heading_found_time,
         "gnss": _counts(solution.fixes),
@@ -130,6 +132,12 @@ def verdict(solution: Solution, errors: Comparison | None) -> str:
     return f"{size} The fixes scatter about as much as the filter expects."
 
 
+def _finding_row(finding: Finding, time: np.ndarray) -> tuple[str, str]:
+    when = f"from {finding.start - time[0]:.0f} to {finding.end - time[0]:.0f} s"
+    done = "allowed for" if finding.applied else "not allowed for"
+    return f"Fault: {finding.setting or finding.about}", f"{when}, {done}"
+
+
 def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[str, str]]:
     time = solution.trajectory.time
     fixes = solution.fixes
@@ -138,6 +146,7 @@ def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[s
     right = "up to 1" if SLOW in solution.estimates else "1"
     rows = [
         *(("Bounds contradicted", f"only {text} within 3σ") for text in _uncovered(errors)),
+        *(_finding_row(finding, time) for finding in solution.findings),
         ("Log", f"{len(time):,} samples over {time[-1] - time[0]:,.0f} s"),
         ("Heading found", "never" if found is None else f"after {found - time[0]:.1f} s"),
         ("Fixes", f"{fixes.used.sum():,} used, {fixes.rejected.sum():,} rejected"),

@@ -95,4 +95,5 @@ def _warning(sensor: str, axes: list[str], stamps: np.ndarray, start: float) -> 
         "range. The bounds are widened there. Choose a wider range, or damp the vibration.",
         stamps[np.append(True, breaks)],
         stamps[np.append(breaks, True)],
+        about="imu",
     )

@@ -17,6 +17,9 @@ LONGEST_OFFSET = 40.0  # s
 # How often the specific force is integrated.
 VELOCITY = 1
 POSITION = 2
+# A fine search covers so many steps of this length (s) either way.
+_FINE_STEP = 0.1
+_FINE_STEPS = 100
 _MOST_WINDOWS = 48
 _FEWEST_FIXES = 8
 
@@ -69,34 +72,27 @@ def cut_windows(
     return Windows(every.time[best], every.values[best], order, basis[best])
 
 
-def match(
-    inertial: FreeInertial, windows: Windows, shifts: np.ndarray, mirrored: bool = False
-) -> np.ndarray:
+def match(inertial: FreeInertial, windows: Windows, shifts: np.ndarray) -> np.ndarray:
     """By window and shift (s), the log of the factor by which the IMU explains the fixes."""
     time = windows.time[:, None] + shifts[:, None]
     felt = windows.detrended(inertial.level_motion(time, windows.order), 1)
     seen = windows.detrended(windows.values[:, None], 1)
     whole = np.sum(np.abs(seen) ** 2, axis=-1) + 0.01**2 * time.shape[-1]
-    shared = np.abs(np.sum(seen * (felt if mirrored else felt.conj()), axis=-1))
+    shared = np.abs(np.sum(seen * felt.conj(), axis=-1))
     left = whole + np.sum(np.abs(felt) ** 2, axis=-1) - 2 * shared
     return np.where(inertial.covers(time), np.clip(np.log(whole / left), -1, None), 0.0)
 
 
-def find_reversed(imu: ImuLog, gnss: GnssLog) -> tuple[str, ...]:
-    """Those of "gyro" and "accel" whose readings match the fixes far better when negated."""
-    windows = cut_windows(imu, gnss, VELOCITY, 20.0) or cut_windows(imu, gnss, POSITION, 30.0)
+def likely_shifts(imu: ImuLog, gnss: GnssLog, delay: float, count: int) -> list[float]:
+    """Up to `count` further delays of the fixes (s) at which the motions match better than now."""
+    seconds = min(20.0, float(imu.time[-1] - imu.time[0]) / 4)
+    windows = cut_windows(imu, gnss, VELOCITY, seconds, delay)
+    windows = windows or cut_windows(imu, gnss, POSITION, 2 * seconds, delay)
     if windows is None:
-        return ()
-    scores: dict[tuple[str, ...], np.ndarray] = {}
-    for names, sign in (((), 1), (("gyro",), -1)):
-        inertial = FreeInertial(ImuLog(imu.time, sign * np.asarray(imu.gyro), imu.accel))
-        # A negated specific force turns down into up, which mirrors the level motion.
-        for more in ((), ("accel",)):
-            matches = match(inertial, windows, np.linspace(-1, 1, 5), mirrored=bool(more))
-            scores[names + more] = matches[:, matches.sum(axis=0).argmax()]
-    best = max(scores, key=lambda names: scores[names].sum())
-    for other, rival in scores.items():
-        lead = scores[best] - rival
-        if other != best and lead.sum() < max(3.0, 3 * lead.std() * np.sqrt(len(lead))):
-            return ()
-    return best
+        return []
+    shifts = _FINE_STEP * np.arange(-_FINE_STEPS, _FINE_STEPS + 1)
+    scores = match(FreeInertial(imu), windows, shifts).sum(axis=0)
+    inner = scores[1:-1]
+    is_peak = (inner > scores[:-2]) & (inner >= scores[2:]) & (inner > scores[_FINE_STEPS] + 1)
+    peaks = 1 + np.flatnonzero(is_peak)
+    return (-shifts[peaks[np.argsort(-scores[peaks])][:count]]).tolist()

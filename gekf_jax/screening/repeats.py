@@ -63,7 +63,7 @@ def drop_repeats(gnss: GnssLog) -> tuple[GnssLog, list[str]]:
             + (f", and {others:,} more time(s)" if others else "")
             + ": it repeats while the vehicle moves. The repeats are left out, as an outage."
         )
-        warnings.append(TimedWarning(text, time[first[frozen]], time[last[frozen]]))
+        warnings.append(TimedWarning(text, time[first[frozen]], time[last[frozen]], about="gnss"))
     if keep.all():
         return gnss, []
     kept = np.ones(len(gnss.time), bool)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from gekf_jax.filtering.gate import Gate, GatedAid, GateMemory
+from gekf_jax.filtering.gate import Gate, GatedAid, GateMemory, Trust
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.filtering.schedule import Aid, Reading
 from gekf_jax.filtering.state import Belief, State
@@ -37,6 +37,7 @@ class AidRows(NamedTuple):
         context: what the sensor is handed; with None, the gyro's reading.
         gate_weight: what the reading is given in place of the gate's own weight, where that is not
             NaN. A sensor that is gated by component does not heed it.
+        trust: each reading's `Trust`; None for the usual.
     """
 
     time: Float[Any, " rows"]
@@ -47,6 +48,7 @@ class AidRows(NamedTuple):
     due: Bool[Any, " rows"]
     context: PyTree = None
     gate_weight: Float[Any, " rows"] | None = None
+    trust: Float[Any, " rows"] | None = None
 
 
 def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
@@ -72,6 +74,7 @@ def aid_of(sensor: Sensor, rows: AidRows, gate: Gate | None) -> Aid:
         jumps=sensor.jumps,
         recovers=not is_assumed,
         weight=rows.gate_weight,
+        trust=rows.trust,
     )
 
 
@@ -232,13 +235,16 @@ class _Componentwise(_Gated):
         # `groups` alone, without the capability, gives its defaults.
         channels: Any = type(sensor) if isinstance(sensor, Channels) else Channels
         sigma = _noise(sensor, belief.state, stated, imu, own)
+        unused = jnp.isnan(reading.value)
+        if reading.trust is not None:
+            unused = unused | (reading.trust == Trust.NONE)
         return update_by_component(
             filter,
             belief,
             memory,
             time,
             lambda state: self.sensor.residual(state, jnp.nan_to_num(reading.value), context),
-            jnp.where(jnp.isnan(reading.value), jnp.nan, sigma),
+            jnp.where(unused, jnp.nan, sigma),
             channels.rank(sensor, stated, own),
             lambda residual, sigma: channels.restarts(sensor, belief, residual, sigma, own),
             self.gate,

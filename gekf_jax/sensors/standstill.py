@@ -17,6 +17,8 @@ from gekf_jax.specs import ImuSpec, Number, PerAxis
 
 # Rest is certain once a speed of this much (m/s) is ruled out.
 WALK = 0.8
+# The name of its aid.
+STANDSTILL = "standstill"
 
 
 class Standstill(Source):
@@ -39,7 +41,7 @@ class Standstill(Source):
     velocity_sigma: Number = setting("0.02 m/s", "1σ of the velocity at rest.", sign="positive")
 
     def aids(self, name: str, imu: ImuSpec) -> dict[str, Sensor]:
-        return {"standstill": _AtRest(self.velocity_sigma, imu.gyro_noise, self.detect)}
+        return {STANDSTILL: _AtRest(self.velocity_sigma, imu.gyro_noise, self.detect)}
 
 
 class _AtRest(Assumption):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from gekf_jax.checks import InputError
-from gekf_jax.fields import setting, switch
+from gekf_jax.fields import optional_setting, setting, switch
 from gekf_jax.filtering.state import Belief
 from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import to_euler
@@ -49,6 +49,13 @@ class Vehicle(Source):
         "1σ of how far the fixed axle is ahead of the IMU, which is estimated too.",
         sign="non-negative",
     )
+    _: dataclasses.KW_ONLY
+    pitch_walk: Number | None = optional_setting(
+        "Random walk of the body's pitch against the road, from load, grade and the springs. By "
+        "default `navigate` allows 0.1 deg/sqrt(s) unless the log speaks against it.",
+        sign="non-negative",
+        unit="deg/sqrt(s)",
+    )
 
     def __check_init__(self) -> None:
         if self.kind not in ("free", "car"):
@@ -79,7 +86,10 @@ class _NonHolonomic(Assumption, Mounted):
         return Readings(moving, np.zeros((len(moving), 2)))
 
     def states(self) -> dict[str, StateBlock]:
-        mounting = StateBlock(self.car.mounting_sigma, "deg", ("pitch", "yaw"))
+        walk = self.car.pitch_walk
+        if walk is not None:
+            walk = walk * np.array([1.0, 0.0])
+        mounting = StateBlock(self.car.mounting_sigma, "deg", ("pitch", "yaw"), walk=walk)
         return {"mounting": mounting, "axle": StateBlock(self.car.axle_sigma, "m")}
 
     def expected(self, state: NavState, context: PyTree) -> Float[Array, "2"]:

@@ -49,6 +49,7 @@ RETURNED = (
     "navigation.live.LiveEstimate",
     "navigation.solution.Solution",
     "navigation.solution.AidHistory",
+    "navigation.solution.Finding",
     "navigation.solution.OutageScore",
     "navigation.scoring.Comparison",
     "navigation.alignment.Stretch",

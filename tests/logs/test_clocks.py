@@ -15,7 +15,6 @@ from gekf_jax.logs.recording import load
 from gekf_jax.logs.settings.gnss_time import on_gnss_time
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 from gekf_jax.screening.clock_offset import find_clock
-from gekf_jax.screening.motion_match import find_reversed
 from gekf_jax.screening.repeats import RepeatWatch, drop_repeats
 
 
@@ -109,7 +108,7 @@ def test_sound_clocks_and_motion_that_cannot_tell_raise_no_alarm(make_trip):
     for seed in range(18):
         trip = make_trip(seed, **list(MOTIONS.values())[seed % 3])
         gnss = trip.gnss if seed % 2 else GnssLog(trip.gnss.time, trip.gnss.geodetic)
-        assert find_clock(trip.imu, gnss) is None and not find_reversed(trip.imu, gnss)
+        assert find_clock(trip.imu, gnss) is None
         assert find_clock(make_trip(seed + 50).imu, gnss) is None
     parked = make_trip(pace=0.0)
     assert find_clock(parked.stamped(parked.imu.time + 2), parked.gnss) is None
@@ -171,17 +170,6 @@ def test_a_reference_on_either_clock_ends_on_the_imus(make_trip, loaded):
         truth = dataclasses.replace(trip.gnss, time=trip.gnss.time + start)
         logs = loaded(trip.stamped(trip.imu.time + 2), trip.gnss, truth).recording
         assert_allclose(logs.reference.time, trip.gnss.time + 2, atol=0.05)
-
-
-@pytest.mark.parametrize("motion", ["car", "drone"])
-@pytest.mark.parametrize(
-    ("gyro", "accel", "words"),
-    [(1, -1, "accelerometer's sign is"), (-1, 1, "gyros' signs are"), (-1, -1, "left-handed")],
-)
-def test_a_reversed_sign_is_named(make_trip, loaded, motion, gyro, accel, words):
-    trip = make_trip(**MOTIONS[motion])
-    imu = ImuLog(trip.imu.time, gyro * trip.imu.gyro, accel * trip.imu.accel)
-    assert words in loaded(imu, trip.gnss).recording.warnings[-1]
 
 
 @pytest.mark.parametrize("velocity", [False, True])

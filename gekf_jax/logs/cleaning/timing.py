@@ -8,18 +8,13 @@ from gekf_jax.geometry.earth import SEMI_MAJOR_AXIS
 from gekf_jax.logs.cleaning.inertial import window_means
 from gekf_jax.logs.cleaning.stamps import leap_seconds, usual_step
 from gekf_jax.logs.rows import DAY, GPS_EPOCH, WEEK
-from gekf_jax.records import GnssLog, ImuLog
+from gekf_jax.records import GnssLog, ImuLog, TimedWarning
 from gekf_jax.screening.clock_offset import ClockFit
-from gekf_jax.screening.motion_match import find_reversed
 
 _LEAP_SECONDS = 18  # since 2017; used where the stamps tell no date
 _LONGEST_LAG = 40  # s
 _SLOWEST_COURSE = 2.0  # m/s; below it, the direction of travel is mostly noise
 _FEWEST_SECONDS = 30
-_NEGATE = {
-    "accel": 'negate its unit, as in accel_unit = "-1 m/s^2"',
-    "gyro": 'negate their unit, as in gyro_unit = "-1 rad/s"',
-}
 
 
 def check_overlap(
@@ -49,20 +44,6 @@ def check_overlap(
     return []
 
 
-def check_signs(imu: ImuLog, gnss: GnssLog, imu_name: str = "IMU") -> list[str]:
-    """Name a sensor whose readings match the fixes far better with the opposite sign."""
-    match find_reversed(imu, gnss):
-        case ("accel",):
-            cause = f"The accelerometer's sign is reversed, as on iOS: {_NEGATE['accel']}"
-        case ("gyro",):
-            cause = f"The gyros' signs are reversed: {_NEGATE['gyro']}"
-        case ("gyro", "accel"):
-            cause = f"Its axes are left-handed: {_NEGATE['accel']}, and {_NEGATE['gyro']}"
-        case _:
-            return []
-    return [f"{imu_name} does not move as the fixes do, so the solution is wrong. {cause}."]
-
-
 def check_motion(
     imu: ImuLog, gnss: GnssLog, imu_name: str = "IMU", gnss_name: str = "GNSS"
 ) -> list[str]:
@@ -88,7 +69,8 @@ def check_motion(
     if correlation[_LONGEST_LAG] < -0.9 and correlation[best] < -correlation[_LONGEST_LAG]:
         return [
             f"{imu_name} turns left where {gnss_name} turns right. Check the gyros' signs, and the "
-            f"accelerometer's sign, which iOS reverses: {_NEGATE['accel']}."
+            "accelerometer's sign, which iOS reverses: negate its unit, as in "
+            'accel_unit = "-1 m/s^2".'
         ]
     if correlation[best] < 0.85:
         return []
@@ -123,10 +105,11 @@ def describe_clock(clock: ClockFit, imu_start: float, imu_name: str, gnss_name: 
     if abs(abs(clock.offset) - _leap_at(imu_start)) < 1:
         cause = " One is probably in GPS time and the other in UTC."
     kind = "an offset and a drift" if clock.drift else "an offset"
-    return (
+    text = (
         f"The motion shows {kind} between the clocks of {imu_name} and {gnss_name}.{cause} "
         f"The fixes' stamps are shifted by {change}. gnss.align_clock = false turns this off."
     )
+    return TimedWarning(text, about="gnss", setting="gnss.time_offset")
 
 
 def _course_rate(gnss: GnssLog, seconds: np.ndarray) -> np.ndarray:

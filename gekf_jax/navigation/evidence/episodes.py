@@ -1,0 +1,65 @@
+"""Where an aid and the filter disagree, by Page's cumulative sums. They do not say who is wrong."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gekf_jax.navigation.evidence.outcome import MARGIN, Outcome, Residuals
+
+# One reading adds at most this to a sum. A lone outlier is the gate's business.
+_MOST = MARGIN / 3.5
+
+
+class Episode(NamedTuple):
+    """From `start` to `end` (s), with the log likelihood ratio that stands out there."""
+
+    start: float
+    end: float
+    strength: float
+
+
+def episodes(outcome: Outcome, reach: float) -> list[Episode]:
+    """Of all the aids, the strongest first. Those within `reach` (s) of each other are joined."""
+    found: list[Episode] = []
+    for name in outcome.residuals:
+        rows = outcome.kept(name)
+        found += of_scatter(rows)
+        if name in outcome.measured:
+            found += of_shift(rows)
+    joined: list[Episode] = []
+    for episode in sorted(found):
+        if joined and episode.start <= joined[-1].end + reach:
+            last = joined.pop()
+            end = max(last.end, episode.end)
+            episode = Episode(last.start, end, last.strength + episode.strength)
+        joined.append(episode)
+    return sorted(joined, key=lambda episode: -episode.strength)
+
+
+def of_scatter(rows: Residuals) -> list[Episode]:
+    """Where the residuals have twice their sigmas."""
+    ratios = 3 / 8 * np.nan_to_num(rows.nis, nan=np.inf) - rows.dof * math.log(2)
+    return _excursions(rows.time, ratios)
+
+
+def of_shift(rows: Residuals) -> list[Episode]:
+    """Where the mean of some component is one sigma off."""
+    found = []
+    for scaled in rows.scaled.T:
+        for sign in (-1, 1):
+            found += _excursions(rows.time, sign * scaled - 0.5)
+    return found
+
+
+def _excursions(time: np.ndarray, ratios: np.ndarray) -> list[Episode]:
+    """From where the sum of the log likelihood ratios leaves its floor, to where it peaks."""
+    total = np.cumsum(np.append(0.0, np.minimum(ratios, _MOST)))
+    height = total - np.minimum.accumulate(total)
+    floors = np.append(np.flatnonzero(height == 0), len(height))
+    found = []
+    for index in np.flatnonzero(np.maximum.reduceat(height, floors[:-1]) > MARGIN):
+        first, stop = floors[index : index + 2]
+        peak = first + height[first:stop].argmax()
+        found.append(Episode(time[first], time[peak - 1], height[peak]))
+    return found

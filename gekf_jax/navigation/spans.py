@@ -1,0 +1,27 @@
+"""Spans of time in which one sensor is wrong."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+IMU = "imu"
+# The part of a standstill update that takes the vehicle not to turn.
+SWING = "standstill rate"
+
+
+class Span(NamedTuple):
+    """From `start` to `end`, in seconds from the first IMU sample, of an aid, `IMU` or `SWING`."""
+
+    sensor: str
+    start: float
+    end: float
+
+
+def inside(spans: Iterable[Span], sensor: str, time: np.ndarray) -> np.ndarray:
+    """Whether each time is in one of the sensor's spans."""
+    found = np.zeros(len(time), bool)
+    for span in spans:
+        if span.sensor == sensor:
+            found |= (time >= span.start) & (time <= span.end)
+    return found
