@@ -372,7 +372,8 @@ class LiveNavigator:
         now = self._sample[0]
         timeouts = [t for name in self._fix_aids for t in filter.innovations.timeouts.get(name, [])]
         if not self._search.active and sum(time > now - _HISTORY for time in timeouts) > 2:
-            self._problems["new searches for the heading, after the fixes kept disagreeing"] += 1
+            cause = "the gate kept rejecting the fixes and followed them again"
+            self._problems[f"new searches for the heading, after {cause}"] += 1
             self._search = StartSearch(self._settings, self._error, self._frame, None)
             self._recent.forget(now - 2 * self._lag)
 

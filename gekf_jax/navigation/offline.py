@@ -13,14 +13,14 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Status
 from gekf_jax.ins.presets import error_definition
 from gekf_jax.ins.state import require_frame, require_latitude
-from gekf_jax.navigation.alignment import Stretch
+from gekf_jax.navigation.alignment import Stretch, align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import Filtered, chunks_of, filter_log, navigator_for, smooth_log
 from gekf_jax.navigation.diagnosis import as_warning, diagnose, merged, of_cleaning
 from gekf_jax.navigation.evidence.account import Account
 from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Allowance
-from gekf_jax.navigation.evidence.inquiry import inquire
+from gekf_jax.navigation.evidence.inquiry import Verdict, inquire
 from gekf_jax.navigation.evidence.outcome import NAVIGATED
 from gekf_jax.navigation.layout import PreparedLog, prepare
 from gekf_jax.navigation.outages import Outage
@@ -85,12 +85,16 @@ def navigate(
         gnss = recording.gnss
     settings = with_own_models(settings, log.own_models)
     require_latitude(frame, gnss.geodetic[:, 0])
-    with scratch_in(scratch):
-        verdict = inquire(Examiner(recording, outages, log, Account(settings), filter, frame))
-    log = verdict.outcome.log
-    segments = verdict.outcome.segments
-    settings = verdict.outcome.account.settings
-    rows = _Rows(log, settings, verdict.allowances, scratch)
+    if settings.faults == "ignore":
+        verdict = Verdict(log, align(log, settings, filter=filter, frame=frame), settings, [], [])
+    else:
+        with scratch_in(scratch):
+            verdict = inquire(Examiner(recording, outages, log, Account(settings), filter, frame))
+    given = settings
+    log = verdict.log
+    segments = verdict.segments
+    settings = verdict.settings
+    rows = _Rows(log, _with_hidden_bias(settings, given), verdict.allowances, scratch)
     done = 0
     for segment in segments:
         navigator = navigator_for(settings, segment.start, filter, frame)
@@ -142,6 +146,13 @@ def admit_unknown_heading(
         hidden = settings.imu.accel_bias_sigma.max() / STANDARD_GRAVITY
         np.maximum(attitude[:, :2], hidden, out=attitude[:, :2])
     np.minimum(attitude, UNKNOWN_HEADING, out=attitude)
+
+
+def _with_hidden_bias(used: Settings, given: Settings) -> Settings:
+    """With room for a level accelerometer's bias, whose size the log has only suggested."""
+    inferred = used.imu.accel_bias_sigma
+    sigma = np.maximum(inferred, np.minimum(3 * inferred, given.imu.accel_bias_sigma))
+    return used.replace(imu={"accel_bias_sigma": sigma})
 
 
 class _Rows:
@@ -214,7 +225,10 @@ class _Rows:
         """Widen the sigmas for what the evidence leaves open."""
         time = self._log.imu.time[samples]
         for allowance in self._allowances:
-            columns = [np.interp(time, allowance.time, column) for column in allowance.variance.T]
+            columns = [
+                np.interp(time, allowance.time, column, right=np.median(column))
+                for column in allowance.variance.T
+            ]
             added = np.split(np.sqrt(np.transpose(columns)), 3, axis=1)
             for name, sigma in zip(NAVIGATED, added, strict=True):
                 self.sigma[name][samples] = np.hypot(self.sigma[name][samples], sigma)

@@ -27,6 +27,8 @@ class Logs:
     def run(self, **options):
         """The solution and its errors. Options that are dicts change the settings' tables."""
         tables = {key: options.pop(key) for key in list(options) if isinstance(options[key], dict)}
+        if "faults" in options:
+            tables["faults"] = options.pop("faults")
         aids = {
             key: options.pop(key) for key in list(options) if isinstance(options[key], ScalarLog)
         }

@@ -81,6 +81,7 @@ def test_a_barometer_that_jumps_is_followed(car, aids, inside):
 STRUCTURAL = {"gnss.use_velocity", "standstill.detect", "vehicle.kind", "gate.probability"}
 STRUCTURAL |= {"gnss.correlated"}
 CHANGES = {
+    "vehicle.pitch_walk": 0.01,
     "start.roll_pitch_yaw": [0, -0.1, -2.0],
     "vehicle.mounting": np.radians(MOUNTING),
     "standstill.gyro_threshold": 1e-6,
@@ -114,7 +115,9 @@ def ending(car, aids):
     logs = logs.moved(logs.gnss.time > 14, north=50)
 
     def run(**tables):
-        path = navigate(logs.recording(**aids), logs.settings.replace(**tables)).trajectory
+        path = navigate(
+            logs.recording(**aids), logs.settings.replace(faults="ignore", **tables)
+        ).trajectory
         return np.concatenate([path.velocity[-1], path.attitude[-1]])
 
     return run, run()

@@ -93,8 +93,8 @@ def test_each_sensor_is_applied_at_its_own_time(make_logs):
 
 def test_position_and_velocity_each_have_a_delay(make_logs):
     late = make_logs(ROAD, gnss=RTK | {"delay": 0.11})
-    assert np.median(level(late.run()[1])[-400:]) == pytest.approx(2.2, abs=0.2)
-    half, _ = late.run(gnss={"position_delay": 0.11})
+    assert np.median(level(late.run(faults="ignore")[1])[-400:]) == pytest.approx(2.2, abs=0.2)
+    half, _ = late.run(gnss={"position_delay": 0.11}, faults="ignore")
     both, errors = late.run(gnss={"position_delay": 0.11, "velocity_delay": 0.11})
     assert level(errors)[-400:].max() < 0.03
     assert half.aids["gnss_velocity"].nis_per_dof > 5 > 4 * both.aids["gnss_velocity"].nis_per_dof
@@ -122,7 +122,7 @@ def test_spinning_with_a_lever_arm(make_logs, inside):
         assert 0.8 < solution.aids[name].nis_per_dof < 1.25
     assert level(errors)[1000:].max() < 0.05
     assert inside(errors) > 0.97
-    assert warned(logs.run()[0], "NIS")
+    assert [finding.setting for finding in logs.run()[0].findings] == ["gnss.lever_arm"]
 
 
 @pytest.mark.parametrize(

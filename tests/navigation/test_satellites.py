@@ -126,6 +126,7 @@ def test_a_filter_that_is_lost_follows_the_ranges_again(logs, table):
     # A false 12 m/s, so smooth that it passes for neither clipping nor vibration.
     bump = np.exp(-(((logs.imu.time - 35) / 0.3) ** 2))
     accel = logs.imu.accel + np.outer(bump, [0, 22.6, 0])
+    logs = dataclasses.replace(logs, settings=logs.settings.replace(faults="ignore"))
     solution, errors = run(logs.changed("imu", accel=accel), table)
     assert solution.aids["satellites"].recovered.any() and worst(errors, since=60) < 3
 

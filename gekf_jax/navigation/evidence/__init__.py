@@ -2,5 +2,5 @@
 
 An `Account` says which settings hold and which readings are wrong. The `Examiner` filters the log
 under one, and the likelihoods of two outcomes say which is better. `noise`, `offsets`, `units`,
-`spans` and `restarts` propose accounts, and `inquiry` decides between them.
+`exclusion`, `rest` and `restarts` propose accounts, and `inquiry` decides between them.
 """

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gekf_jax.navigation.evidence.outcome import MARGIN, Outcome, Residuals
+from gekf_jax.navigation.evidence.outcome import MARGIN, MEMORY, Outcome, Residuals
 
 # One reading adds at most this to a sum. A lone outlier is the gate's business.
 _MOST = MARGIN / 3.5
@@ -35,6 +35,17 @@ def episodes(outcome: Outcome, reach: float) -> list[Episode]:
             episode = Episode(last.start, end, last.strength + episode.strength)
         joined.append(episode)
     return sorted(joined, key=lambda episode: -episode.strength)
+
+
+def onsets(outcome: Outcome, episode: Episode) -> list[float]:
+    """Its start, and where it first nears its worst, if a milder misfit came before that."""
+    edges = np.arange(episode.start, episode.end + 2.0)
+    misfit = np.zeros(len(edges) - 1)
+    for name in outcome.measured:
+        rows = outcome.kept(name)
+        misfit += np.histogram(rows.time, edges, weights=np.fmin(rows.nis, 3 * MARGIN))[0]
+    sharp = float(edges[np.argmax(misfit >= misfit.max() / 2)])
+    return [episode.start, sharp] if sharp > episode.start + MEMORY else [episode.start]
 
 
 def of_scatter(rows: Residuals) -> list[Episode]:

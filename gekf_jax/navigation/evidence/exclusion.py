@@ -89,7 +89,7 @@ class _Suspect:
     def explanation(self, span: tuple[float, float]) -> Explanation:
         outcome = self.without(span)
         name = self.aids[0]
-        table = tables_of_aids(outcome.account.settings)[name]
+        table = tables_of_aids(outcome.account.settings).get(name, name)
         label = " and ".join(label_of(aid, outcome.log.aids[aid]) for aid in self.aids)
         fault = f"The {label} readings are wrong {during(*span)}."
         repair = "they are left out"

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gekf_jax.navigation.evidence.outcome import MEMORY, Outcome, gain
+from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.sensors.sensor import Source
 
 
 class Allowance(NamedTuple):
-    """A variance to add at some times (s): of position, velocity, and roll, pitch and yaw."""
+    """A variance to add at some times (s): of position, velocity, and roll, pitch and yaw.
+
+    Its median holds after the last of them.
+    """
 
     time: np.ndarray
     variance: np.ndarray
@@ -43,6 +47,11 @@ class Explanation(NamedTuple):
     allowance: Allowance | None = None
     keys: tuple[str, ...] = ()
 
+    @property
+    def cause(self) -> tuple:
+        """The same for two explanations of one fault."""
+        return self.about, self.setting or self.span
+
     def evidence(self, old: Outcome) -> float:
         """The log of its odds against the `old` account."""
         return gain(self.outcome, old) / self.outcome.dispersion - self.choice
@@ -54,9 +63,29 @@ def choice_of_time(outcome: Outcome) -> float:
 
 
 def tables_of_aids(settings: Settings) -> dict[str, str]:
-    """The table that describes each aid."""
+    """The table that describes each aid. The model of a `SensorLog` has none."""
     tables: dict[str, str] = {}
     for name, table in settings.tables.items():
         if isinstance(table, Source):
             tables |= dict.fromkeys(table.aids(name, settings.imu), name)
     return tables
+
+
+def finding_of(best: Explanation, old: Outcome, rivals: list[Explanation] | None) -> Finding:
+    """`rivals` is None for a fault that is not repaired."""
+    digits = best.evidence(old) / math.log(10)
+    text = f"{best.fault} The log is 10^{digits:.0f} times as likely that way"
+    applied = old.account.settings.faults == "repair"
+    if not applied:
+        text += ', but the solution does not allow for it, since faults = "report".'
+    elif rivals is None:
+        text += ". It moves the estimate little, so only the bounds are widened."
+    else:
+        text += f", so {best.repair}."
+    if rivals:
+        others = " or ".join(dict.fromkeys(rival.about for rival in rivals))
+        text += f" A fault of the {others} fits nearly as well"
+        text += ", and the bounds allow for that." if applied else "."
+    start, end = old.log.epoch + np.clip(best.span, 0.0, old.log.time[-1])
+    text = f"{text} {best.advice}".strip()
+    return Finding(best.about, best.setting, float(start), float(end), applied, text)

@@ -4,37 +4,47 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.evidence import exclusion, noise, offsets, rest, restarts, units
-from gekf_jax.navigation.evidence.episodes import Episode, episodes
+from gekf_jax.navigation.evidence.episodes import Episode, episodes, onsets
 from gekf_jax.navigation.evidence.examiner import Examiner
-from gekf_jax.navigation.evidence.explanation import Allowance, Explanation, choice_of_time
+from gekf_jax.navigation.evidence.explanation import (
+    Allowance,
+    Explanation,
+    finding_of,
+)
 from gekf_jax.navigation.evidence.outcome import (
-    FALSE_ALARM,
     MARGIN,
     MEMORY,
     Outcome,
     gain,
-    separation,
 )
+from gekf_jax.navigation.evidence.stakes import (
+    calls_for_repair,
+    covering,
+    drops_fixes,
+    matters,
+    tilt_of,
+)
+from gekf_jax.navigation.evidence.triage import HORIZON, REACH, is_grave, is_lost
+from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigation.spans import IMU, Span
+from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import positioning
-from gekf_jax.sensors.capabilities import SharesAntenna
+from gekf_jax.sensors.capabilities import BLOCK
 from gekf_jax.sensors.standstill import STANDSTILL
 
-# What holds throughout is judged on the log's first so many seconds of motion.
-_HORIZON = 180.0
-# A fault is taken to show within this long (s), and to have faded this long after it last shows.
-_REACH = 60.0
 _MOST_ROUNDS = 6
 
 
 class Verdict(NamedTuple):
-    """The best `outcome`, what was found on the way to it, and what its bounds must allow for."""
+    """What to filter, with which starts and settings; what was found; and what to allow for."""
 
-    outcome: Outcome
+    log: PreparedLog
+    segments: list[Stretch]
+    settings: Settings
     findings: list[Finding]
     allowances: list[Allowance]
 
@@ -50,19 +60,22 @@ class _Fault(NamedTuple):
 
 def inquire(examiner: Examiner) -> Verdict:
     """Repair each fault that beats doing nothing by the margin, the best-founded first."""
-    faults = examiner.first.account.settings.faults
-    if faults == "ignore":
-        return Verdict(examiner.first, [], [])
     inquiry = _Inquiry(examiner)
     for _ in range(_MOST_ROUNDS):
         if not inquiry.take_round():
             break
     ranked = sorted(inquiry.faults.values(), key=lambda fault: -fault.evidence)
     findings = [fault.finding for fault in ranked]
-    if faults == "report":
-        return Verdict(examiner.first, findings, [])
+    if examiner.first.account.settings.faults == "report":
+        return _verdict(examiner.first, findings, [])
     allowances = [allowance for fault in ranked for allowance in fault.allowances]
-    return Verdict(inquiry.outcome, findings, allowances)
+    if noise.is_unmodelled(examiner, inquiry.outcome, inquiry.horizon):
+        allowances.append(tilt_of(examiner.first, inquiry.outcome))
+    return _verdict(inquiry.outcome, findings, allowances)
+
+
+def _verdict(outcome: Outcome, findings: list[Finding], allowances: list[Allowance]) -> Verdict:
+    return Verdict(outcome.log, outcome.segments, outcome.account.settings, findings, allowances)
 
 
 class _Inquiry:
@@ -70,17 +83,18 @@ class _Inquiry:
 
     def __init__(self, examiner: Examiner) -> None:
         self._examiner = examiner
-        self._horizon = _horizon(examiner.first)
+        self.horizon = _horizon(examiner.first)
         self._examined: list[Episode] = []
+        self._tolerated: list[Span] = []
         self._is_new = True
-        self.outcome = _with_own_noise(examiner, examiner.first, self._horizon)
+        self.outcome = _with_own_noise(examiner, examiner.first, self.horizon)
         self.faults: dict[tuple, _Fault] = {}
 
     def take_round(self) -> bool:
         """Examine the strongest episode that is left. False if there was nothing to examine."""
         outcome = self.outcome
         self._examiner.judge_against(outcome)
-        found = episodes(outcome, _REACH / 2)
+        found = episodes(outcome, REACH / 2)
         episode = next((one for one in found if not _overlaps(one, self._examined)), None)
         if episode is None and not self._is_new:
             return False
@@ -94,31 +108,40 @@ class _Inquiry:
     def _propose(self, episode: Episode | None) -> list[Explanation]:
         examiner = self._examiner
         outcome = self.outcome
-        until = self._horizon
-        is_grave = episode is not None and _is_grave(examiner, outcome, episode)
-        if episode is not None and is_grave:
-            until = max(until, min(episode.end, episode.start + _HORIZON) + _REACH)
+        until = self.horizon
+        needs_search = episode is not None and is_grave(
+            examiner, outcome, episode, self._known(episode)
+        )
+        if episode is not None and needs_search:
+            until = max(until, min(episode.end, episode.start + HORIZON) + REACH)
         proposed: list[Explanation] = []
         # These can be far off while every residual looks sound.
-        if self._is_new or is_grave:
+        if self._is_new or needs_search:
             proposed += offsets.misplaced(examiner, outcome, until)
             proposed += offsets.of_clock(examiner, outcome, until)
             proposed += rest.swinging(examiner, outcome, until)
-        if is_grave or (self._is_new and noise.strains_imu(examiner, outcome, until)):
+        if needs_search or (self._is_new and noise.strains_imu(examiner, outcome, until)):
             proposed += noise.too_small(examiner, outcome, until)
-        if episode is None or not is_grave:
+        if episode is None or not needs_search:
             return proposed
         proposed += rest.creeping(examiner, outcome, max(until, episode.end))
         proposed += exclusion.throughout(examiner, outcome, until)
-        later = max(until, episode.end + _REACH)
-        proposed += exclusion.for_a_while(examiner, outcome, episode, later)
-        proposed += restarts.of_imu(examiner, outcome, episode, _REACH, later)
+        later = max(until, episode.end + REACH)
+        for start in onsets(outcome, episode):
+            rest_of_it = episode._replace(start=start)
+            proposed += exclusion.for_a_while(examiner, outcome, rest_of_it, later)
+            proposed += restarts.of_imu(examiner, outcome, rest_of_it, REACH, later)
         # Enough noise in the IMU explains anything. It may only hide a wrong sign or unit.
         founded = [one for one in proposed if one.evidence(outcome) > MARGIN]
         leader = max(founded, key=lambda one: gain(one.outcome, outcome), default=None)
-        if _is_lost(leader.outcome if leader else outcome) or (leader and leader.about == IMU):
-            proposed += units.mistaken(examiner, outcome, min(until, self._horizon))
+        if is_lost(leader.outcome if leader else outcome) or (leader and leader.about == IMU):
+            proposed += units.mistaken(examiner, outcome, min(until, self.horizon))
         return proposed
+
+    def _known(self, episode: Episode) -> set[str]:
+        """The aids that are found wrong all through an episode, but have been kept."""
+        spans = self._tolerated
+        return {aid for aid, start, end in spans if start <= episode.start and episode.end <= end}
 
     def _decide(self, proposed: list[Explanation]) -> None:
         old = self.outcome
@@ -134,34 +157,53 @@ class _Inquiry:
             # Rest is the navigator's own guess, and no fault of the log.
             self._adopt(best)
             return
-        mattering = [one.evidence(old) for one in proposed if _matters(one.outcome, old)]
+        mattering = [one.evidence(old) for one in proposed if matters(one.outcome, old)]
         if max(mattering, default=0.0) < MARGIN or evidence < MARGIN:
             return
-        cause = best.about, best.setting or best.span
-        if not _calls_for_repair(best, old):
-            is_open = _matters(best.outcome, old) and not _drops_fixes(best, old)
-            if is_open and cause not in self.faults:
-                finding = _finding(best, old, None)
-                self.faults[cause] = _Fault(evidence, finding, [_covering(best, old)], {})
+        if best.about == IMU and best.keys and noise.is_within_given(self._examiner, best):
+            self.outcome = self._examiner.afresh(best.outcome.account)
             return
-        rivals = [
-            one
-            for one, own in zip(proposed, odds, strict=True)
-            if own > max(odds) - MARGIN and one.about != best.about
-            if _matters(one.outcome, best.outcome)
-        ]
-        allowances = [_covering(one, best.outcome) for one in rivals]
-        if best.allowance is not None:
-            allowances.append(best.allowance)
-        table = old.account.settings.tables[best.about]
-        undo = {key: getattr(table, key) for key in best.keys}
-        earlier = self.faults.pop(cause, None)
+        if calls_for_repair(best, old):
+            close = [
+                one for one, own in zip(proposed, odds, strict=True) if own > max(odds) - MARGIN
+            ]
+            self._repair(best, [one for one in close if one.about != best.about])
+        elif matters(best.outcome, old) and not drops_fixes(best, old):
+            self._tolerate(best)
+
+    def _repair(self, best: Explanation, rivals: list[Explanation]) -> None:
+        old = self.outcome
+        evidence = best.evidence(old)
+        rivals = [one for one in rivals if matters(one.outcome, best.outcome)]
+        finding = finding_of(best, old, rivals)
+        undo = {key: getattr(old.account.settings.tables[best.about], key) for key in best.keys}
+        earlier = self.faults.pop(best.cause, None)
         if earlier is not None and earlier.undo:
             evidence += earlier.evidence
             undo = earlier.undo
         self._adopt(best)
         self._drop_needless()
-        self.faults[cause] = _Fault(evidence, _finding(best, old, rivals), allowances, undo)
+        allowances = [self._covering(one) for one in rivals]
+        if best.allowance is not None:
+            allowances.append(best.allowance)
+        self.faults[best.cause] = _Fault(evidence, finding, allowances, undo)
+
+    def _tolerate(self, best: Explanation) -> None:
+        """Leave the estimate as it is, and widen its bounds. Each fault is told once."""
+        old = self.outcome
+        spans = best.outcome.account.left_out[len(old.account.left_out) :]
+        known = self._known(Episode(*best.span, 0.0))
+        if best.cause in self.faults or any(span.sensor in known for span in spans):
+            return
+        self._tolerated += spans
+        finding = finding_of(best, old, None)
+        self.faults[best.cause] = _Fault(best.evidence(old), finding, [self._covering(best)], {})
+
+    def _covering(self, rival: Explanation) -> Allowance:
+        whole = rival.outcome
+        if whole.until < whole.log.time[-1]:
+            whole = self._examiner.afresh(whole.account)
+        return covering(whole, self.outcome)
 
     def _drop_needless(self) -> None:
         """Take back each changed setting that only stood in for the fault that is now repaired."""
@@ -175,123 +217,36 @@ class _Inquiry:
 
     def _adopt(self, explanation: Explanation) -> None:
         outcome = self._examiner.afresh(explanation.outcome.account)
-        self.outcome = _with_own_noise(self._examiner, outcome, self._horizon)
+        self.outcome = _with_own_noise(self._examiner, outcome, self.horizon)
         self._is_new = True
 
 
 def _horizon(outcome: Outcome) -> float:
+    """When the vehicle has moved for `HORIZON` seconds since the first fix."""
     rest = outcome.log.rest
-    moving = rest.end[~rest.confirmed]
-    seconds = np.cumsum(np.diff(rest.end, prepend=0.0)[~rest.confirmed])
-    return float(moving[seconds > _HORIZON].min(initial=math.inf))
+    first_fix = outcome.log.readings[positioning(outcome.log.aids)].time[0]
+    moving = rest.end[~rest.confirmed & (rest.end > first_fix)]
+    return float(moving[round(HORIZON / BLOCK) :].min(initial=math.inf))
 
 
 def _with_own_noise(examiner: Examiner, outcome: Outcome, until: float) -> Outcome:
     account = noise.from_log(examiner, outcome, until)
     if account is outcome.account:
         return outcome
-    tighter = examiner.afresh(account)
+    if all(_is_prompt(segment, outcome.log) for segment in outcome.segments):
+        tighter = examiner.again(outcome, account)
+    else:
+        tighter = examiner.afresh(account)
     return tighter if gain(tighter, outcome) > -MARGIN else outcome
 
 
-def _is_grave(examiner: Examiner, outcome: Outcome, episode: Episode) -> bool:
-    """Whether the estimate there hangs on one sensor, without which the others agree better.
-
-    Every real log has episodes. This takes a few short runs, and spares most of them a search.
-    """
-    if _is_lost(outcome):
-        return True
-    start = episode.start - MEMORY
-    until = min(episode.end, start + _HORIZON) + MEMORY
-    suspects = {
-        name: outcome.account.without(Span(name, start, until)) for name in outcome.residuals
-    }
-    suspects[IMU] = noise.without_trust_in_imu(outcome.account)
-    for name, account in suspects.items():
-        tried = examiner.again(outcome, account, start, until)
-        evidence = gain(tried, outcome) / tried.dispersion
-        if isinstance(outcome.log.aids.get(name), SharesAntenna):
-            # A receiver is a little wrong at every building, so only a finding's own bar will do.
-            is_founded = evidence > MARGIN + 2 * choice_of_time(outcome)
-            if is_founded and _contradicts(tried, outcome):
-                return True
-        elif evidence > MARGIN / 2 and _matters(tried, outcome):
-            return True
-    # Positions that step aside and back are followed with ease, and no other sensor objects.
-    if any(outcome.kept(name).recovered.sum() > 1 for name in outcome.measured):
-        proposed = exclusion.of_fixes(examiner, outcome, episode, until)
-        return any(one.evidence(outcome) > MARGIN for one in proposed)
-    return False
-
-
-def _is_lost(outcome: Outcome) -> bool:
-    """Whether the filter has failed, or most of its residuals are twice their sigmas."""
-    return outcome.dispersion > 2**2 or not np.isfinite(outcome.track.sigma).all()
+def _is_prompt(segment: Stretch, log: PreparedLog) -> bool:
+    """Whether its heading showed at the first manoeuvre, so that a new search cannot do better."""
+    if segment.found is None:
+        return False
+    blocks = (log.rest.end > log.time[segment.first]) & (log.rest.end < segment.found)
+    return bool(BLOCK * np.sum(blocks & ~log.rest.confirmed) < 2 * MEMORY)
 
 
 def _overlaps(episode: Episode, others: list[Episode]) -> bool:
     return any(episode.start <= other.end and other.start <= episode.end for other in others)
-
-
-def _matters(new: Outcome, old: Outcome) -> bool:
-    """Whether the `old` estimate is outside its 3σ bounds, if the `new` account is right.
-
-    If not, it is an honest answer either way.
-    """
-    track, difference, _ = separation(new, old)
-    return _exceeds(track.time, difference, 3 * track.sigma)
-
-
-def _contradicts(new: Outcome, old: Outcome, columns: slice = slice(None)) -> bool:
-    """Whether the two estimates are further apart than the errors of both can explain."""
-    track, difference, sigma = separation(new, old)
-    bound = -ndtri(FALSE_ALARM / 2) * np.hypot(track.sigma, sigma)
-    return _exceeds(track.time, difference[:, columns], bound[:, columns])
-
-
-def _exceeds(time: np.ndarray, difference: np.ndarray, bound: np.ndarray) -> bool:
-    """For longer than a sound estimate leaves its 3σ bounds, of which a second is typical."""
-    outside = ~(np.abs(difference) <= bound).all(axis=1)
-    return bool(np.diff(time) @ outside[1:] > 1.0)
-
-
-def _calls_for_repair(explanation: Explanation, old: Outcome) -> bool:
-    """Otherwise wider bounds are enough, and they cannot harm a sound log."""
-    if explanation.setting is not None and explanation.setting.endswith("position_delay"):
-        # Nothing says whose clock is right, and a shift moves the track against every other log.
-        return _contradicts(explanation.outcome, old, slice(3))
-    drops_readings = explanation.outcome.account.left_out != old.account.left_out
-    return not drops_readings or _contradicts(explanation.outcome, old)
-
-
-def _drops_fixes(explanation: Explanation, old: Outcome) -> bool:
-    """If so, its track strays by its own drift, which says nothing against the `old` one."""
-    spans = explanation.outcome.account.left_out[len(old.account.left_out) :]
-    return any(span.sensor == positioning(old.log.aids) for span in spans)
-
-
-def _covering(rival: Explanation, chosen: Outcome) -> Allowance:
-    """What makes the 3σ bounds of the `chosen` outcome hold the rival's too."""
-    track, difference, sigma = separation(rival.outcome, chosen)
-    variance = (sigma + np.abs(difference) / 3) ** 2 - track.sigma**2
-    return Allowance(track.time, np.fmax(variance, 0.0))
-
-
-def _finding(best: Explanation, old: Outcome, rivals: list[Explanation] | None) -> Finding:
-    """`rivals` is None for a fault that is not repaired."""
-    digits = best.evidence(old) / math.log(10)
-    text = f"{best.fault} The log is 10^{digits:.0f} times as likely that way"
-    applied = old.account.settings.faults == "repair"
-    if not applied:
-        text += ', but the solution does not allow for it, since faults = "report".'
-    elif rivals is None:
-        text += ". It moves the estimate little, so only the bounds are widened."
-    else:
-        text += f", so {best.repair}."
-    if rivals:
-        others = " or ".join(dict.fromkeys(rival.about for rival in rivals))
-        text += f" A fault of the {others} fits nearly as well"
-        text += ", and the bounds allow for that." if applied else "."
-    start, end = old.log.epoch + np.clip(best.span, 0.0, old.log.time[-1])
-    text = f"{text} {best.advice}".strip()
-    return Finding(best.about, best.setting, float(start), float(end), applied, text)

@@ -48,16 +48,19 @@ def from_log(examiner: Examiner, outcome: Outcome, until: float) -> Account:
         """Those that were given as their defaults, and that no repair has raised."""
         found = {}
         for key in keys:
-            stated, usual, now = (
-                getattr(getattr(s, table), key) for s in (given, _DEFAULTS, settings)
-            )
-            if np.allclose(stated, usual, rtol=1e-9, atol=0) and np.all(now <= stated):
+            now = getattr(getattr(settings, table), key)
+            if _is_default(given, table, key) and np.all(
+                now <= getattr(getattr(given, table), key)
+            ):
                 found[key] = now
         return found
 
     shown = dict(zip(_WHITE, np.split(_quiet_noise(outcome), 2), strict=True))
     white = open_keys(IMU, _WHITE)
     lasting = open_keys(IMU, _LASTING)
+    # A data sheet that states some sigmas may share others with the defaults.
+    if not all(_is_default(given, IMU, key) for key in _LASTING if key.endswith("sigma")):
+        lasting = {}
 
     # Quantisation and rocking look like noise in the samples, but do not add up as noise does.
     is_overstated = any(np.all(shown[key] > _STEP * getattr(settings.imu, key)) for key in _WHITE)
@@ -79,22 +82,54 @@ def from_log(examiner: Examiner, outcome: Outcome, until: float) -> Account:
         account = _shrunk(examiner, outcome, account, quieter, gain, until)
     elif is_overstated and shaking:
         account = _shrunk(examiner, outcome, account, calmer, gain_with_rest, until)
-    if lasting:
-        account = _shrunk(examiner, _unbiased(outcome), account, steadier, gain_with_rest, until)
-    return account
+    if not lasting:
+        return account
+    shrunk = _shrunk(examiner, _unbiased(outcome), account, steadier, gain_with_rest, until)
+    if shrunk is account:
+        return account
+    # The many small errors must not outvote a large bias of the accelerometer, which hides a tilt.
+    bias = np.minimum(_STEP * shrunk.settings.imu.accel_bias_sigma, settings.imu.accel_bias_sigma)
+    hedged = shrunk.changed(IMU, accel_bias_sigma=bias)
+    outcomes = [examiner.again(outcome, one, until=until) for one in (hedged, shrunk)]
+    return hedged if gain_with_rest(*outcomes) > 0 else shrunk
+
+
+def _is_default(settings: Settings, table: str, key: str) -> bool:
+    """To the digits that a configuration keeps when it is written out."""
+    value = getattr(getattr(settings, table), key)
+    return np.allclose(value, getattr(getattr(_DEFAULTS, table), key), rtol=1e-9, atol=0)
+
+
+def is_unmodelled(examiner: Examiner, outcome: Outcome, until: float) -> bool:
+    """Whether noise that was taken from the log is clearly more than the samples themselves show.
+
+    It then stands in for errors that the filter lacks, such as misaligned axes. Those do not
+    average out as noise does, and the tilt is worse than the filter believes.
+    """
+    imu = outcome.account.settings.imu
+    given = examiner.first.account.settings.imu
+    if not any(np.any(getattr(imu, key) < getattr(given, key)) for key in _WHITE):
+        return False
+    shown = np.split(_quiet_noise(outcome), 2)
+    keys = {key: np.minimum(getattr(imu, key), own) for key, own in zip(_WHITE, shown, strict=True)}
+    tried = examiner.again(outcome, outcome.account.changed(IMU, **keys), until=until)
+    return gain(tried, outcome) < -MARGIN
 
 
 def _with_pitching(examiner: Examiner, outcome: Outcome, until: float) -> Outcome:
     """With a car's body free to pitch, unless the log shows that it does not.
 
-    Poor fixes cannot tell, and the no-slip constraint would take the pitching for a climb.
+    Poor fixes cannot tell, and the no-slip constraint would take the pitching for a climb. With
+    white fixes and a stated IMU, it is the pitching that must be shown.
     """
     vehicle = outcome.account.settings.vehicle
     if vehicle.kind != "car" or vehicle.pitch_walk is not None:
         return outcome
     account = outcome.account.changed("vehicle", pitch_walk=_PITCH_WALK)
     tried = examiner.again(outcome, account, until=until)
-    return tried if gain(tried, outcome) > -MARGIN else outcome
+    is_trusted = "position_slow_fraction" not in outcome.log.receiver
+    is_trusted &= not _is_default(outcome.account.settings, IMU, "accel_noise")
+    return tried if gain(tried, outcome) > (MARGIN if is_trusted else -MARGIN) else outcome
 
 
 def _shrunk(
@@ -149,7 +184,7 @@ def strains_imu(examiner: Examiner, outcome: Outcome, until: float) -> bool:
     """Whether the log is likelier with larger biases and scale errors, which may hide a misfit."""
     imu = outcome.account.settings.imu
     larger = outcome.account.changed(IMU, **{key: getattr(imu, key) * _STEP for key in _LASTING})
-    return gain(examiner.again(outcome, larger, until=until), outcome) > _UPPER_LIMIT
+    return gain(examiner.again(outcome, larger, until=until), outcome) > MARGIN / 2
 
 
 def too_small(examiner: Examiner, outcome: Outcome, until: float) -> Iterator[Explanation]:
@@ -168,6 +203,13 @@ def too_small(examiner: Examiner, outcome: Outcome, until: float) -> Iterator[Ex
             repair = "the bounds follow the larger errors"
             advice = f"Set {cure}."
             yield Explanation(tried, table, names[0], fault, repair, advice, choice, keys=keys)
+
+
+def is_within_given(examiner: Examiner, raised: Explanation) -> bool:
+    """Whether it only takes back some of what `from_log` did, which is no fault of the log."""
+    given = examiner.first.account.settings.imu
+    now = raised.outcome.account.settings.imu
+    return all(np.all(getattr(now, key) <= getattr(given, key)) for key in raised.keys)
 
 
 def _raised(
@@ -206,6 +248,8 @@ def _sizes(outcome: Outcome) -> list[tuple[str, tuple[str, ...]]]:
     sizes = [(IMU, walks), *((IMU, (key,)) for key in (*_WHITE, *_LASTING) if key not in walks)]
     tables = tables_of_aids(settings)
     for name in outcome.measured:
+        if name not in tables:
+            continue
         table = settings.tables[tables[name]]
         if not isinstance(table, Sensor):
             keys = [outcome.log.aids[name].noise_setting.partition(".")[2]]

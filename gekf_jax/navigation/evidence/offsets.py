@@ -26,6 +26,9 @@ from gekf_jax.units import parse_unit
 _PRIORS = {parse_unit(unit).dimension: size for unit, size in [("m", 1), ("s", 2), ("rad", 2)]}
 # As a fraction of that 1σ.
 _NUDGE = 1e-4
+# The noise in the estimates passes for motion, and seems to show an offset to a few tenths of that
+# 1σ. A direction counts as seen if it is known to one tenth.
+_LEAST_INFORMATION = 100.0
 _MOST_STEPS = 8
 _PROPOSALS = 2
 
@@ -53,13 +56,20 @@ class _Slopes(NamedTuple):
     time: np.ndarray
     track: np.ndarray
 
+    def seen(self) -> "_Slopes":
+        """Without the directions that the motion hardly shows, and that noise would decide."""
+        sizes, directions = np.linalg.eigh(self.information)
+        shown = directions[:, sizes >= min(_LEAST_INFORMATION, sizes.max())]
+        onto = shown @ shown.T
+        return self._replace(score=onto @ self.score, information=onto @ self.information @ onto)
+
 
 def offsets_of(outcome: Outcome) -> list[Offset]:
     """Each setting of a sensor that may have either sign. A sensor's delays share one clock."""
     settings = outcome.account.settings
     tables = tables_of_aids(settings)
     found = []
-    for name in dict.fromkeys(tables[aid] for aid in outcome.measured):
+    for name in dict.fromkeys(tables[aid] for aid in outcome.measured if aid in tables):
         table = settings.tables[name]
         delays = []
         for key, declared in numeric_settings(table).items():
@@ -80,8 +90,10 @@ def misplaced(examiner: Examiner, outcome: Outcome, until: float) -> Iterator[Ex
     """The offsets that the log objects to, each at its best value."""
     for offset in offsets_of(outcome):
         slopes = _slopes(examiner, outcome, offset, until)
-        step = np.linalg.solve(slopes.information + np.eye(offset.size), slopes.score)
-        if step @ slopes.score / 2 > MARGIN / 4:
+        information = slopes.information + np.eye(offset.size)
+        foreseen = slopes.score @ np.linalg.solve(information, slopes.score) / 2
+        # Far from the best value, the score foresees only a part of the gain.
+        if foreseen > (np.linalg.slogdet(information)[1] + MARGIN / 2) / 2:
             yield fitted(examiner, outcome, outcome, offset, until, slopes)
 
 
@@ -214,4 +226,4 @@ def _slopes(
         score = np.array([gain(other, outcome) / _NUDGE for other in nudged])
     moved = [separation(other, outcome) for other in nudged]
     track = np.nan_to_num([difference / _NUDGE for _, difference, _ in moved])
-    return _Slopes(score, information, moved[0][0].time, track)
+    return _Slopes(score, information, moved[0][0].time, track).seen()

@@ -14,9 +14,12 @@ from gekf_jax.navigation.evidence.explanation import Explanation, choice_of_time
 from gekf_jax.navigation.evidence.outcome import MARGIN, MEMORY, Outcome, gain
 from gekf_jax.navigation.evidence.wording import during
 from gekf_jax.navigation.spans import IMU, Span
+from gekf_jax.navigator.steps import positioning
 
 # The span is found to within this, s.
 _RESOLUTION = 2.0
+# A fault is tried as ending this long (s) after it first shows, and when its episode ends.
+_LENGTHS = (_RESOLUTION, MEMORY, 4 * MEMORY)
 
 
 def of_imu(
@@ -29,7 +32,9 @@ def of_imu(
         if first == 0 or old.log.time[first] <= episode.start
     )
     earliest = max(piece[0] + MEMORY, episode.start - reach)
-    latest = min(piece[1], until) - MEMORY
+    # A fresh start needs some fixes.
+    fixes = old.log.readings[positioning(old.log.aids)].time
+    latest = fixes[fixes <= min(piece[1], until)].max(initial=0.0) - MEMORY
 
     def without(start: float, end: float) -> Outcome:
         account = old.account.without(Span(IMU, start, end))
@@ -54,7 +59,7 @@ def of_imu(
     if frozen is not None and frozen[1] < latest:
         yield explanation(without(*frozen), "The IMU's samples are frozen", frozen[1])
     start = episode.start - _RESOLUTION
-    ends = [episode.start, episode.start + MEMORY, episode.start + 4 * MEMORY, episode.end]
+    ends = [episode.start + seconds for seconds in _LENGTHS] + [episode.end]
     tried = [without(start, end) for end in dict.fromkeys(ends) if earliest <= end <= latest]
     best = max(tried, key=lambda outcome: gain(outcome, old), default=None)
     if best is None or gain(best, old) < MARGIN:
