@@ -76,6 +76,7 @@ def kept_fit(folder: Path, fit: Callable) -> Settings:
 
 def figures(recording: Recording, settings: Settings, spans: list, outages: tuple = ()) -> str:
     """Over the truth's rows in the `spans`: horizontal RMS, 95th percentile, 1σ, and coverage."""
+    settings = settings.replace(faults="ignore")
     errors = compare(navigate(recording, settings, outages=outages), recording.reference)
     rows = np.any([(errors.time >= first) & (errors.time < stop) for first, stop in spans], axis=0)
     error, sigma = errors.error["position"][rows], errors.sigma["position"][rows]

@@ -24,7 +24,9 @@ CASES = ("city", "highway", "drive", "flight", "simulated", "study", "recovery")
 def both(name: str, logs: Recording, settings: Settings, outages: tuple = ()) -> None:
     for model, correlated in [("white", False), ("default", True)]:
         solution = navigate(
-            logs, settings.replace(gnss={"correlated": correlated}), outages=outages
+            logs,
+            settings.replace(gnss={"correlated": correlated}, faults="ignore"),
+            outages=outages,
         )
         text = f"{name:28}{model:9}"
         if outages:

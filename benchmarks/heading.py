@@ -43,7 +43,9 @@ def main() -> None:
         logs = jax.device_get(measure(flown, drone.imu, jax.random.key(run)))
         attitude = (Rotation.from_quat(np.array(path.attitude)) * facing).as_quat()
 
-        solution = navigate(logs.recording, settings, filter=options.filter)
+        solution = navigate(
+            logs.recording, settings.replace(faults="ignore"), filter=options.filter
+        )
 
         end = compare(solution, dataclasses.replace(path, attitude=attitude))
         errors[run], sigmas[run] = np.degrees([end.error["attitude"], end.sigma["attitude"]])[

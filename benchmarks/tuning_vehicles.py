@@ -47,7 +47,7 @@ def recording(trip: Scenario, begin: float) -> Recording:
 
 def errors(log: Recording, settings: Settings) -> str:
     assert log.reference is not None
-    found = compare(navigate(log, settings), log.reference)
+    found = compare(navigate(log, settings.replace(faults="ignore")), log.reference)
     error, sigma = found.error["position"], found.sigma["position"]
     level = np.sqrt(np.mean(error[:, 0] ** 2 + error[:, 1] ** 2))
     return f"{level:.2f} m, error/sigma {np.sqrt(np.mean((error / sigma) ** 2)):.2f}"

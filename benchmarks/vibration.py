@@ -42,7 +42,9 @@ def main() -> None:
                 (outage.horizontal, outage.horizontal / outage.horizontal_sigma)
                 for shift in (0, 22)
                 for outage in gekf.navigate(
-                    recording, chosen, outages=[(t, 15) for t in range(first + shift, last, 45)]
+                    recording,
+                    chosen.replace(faults="ignore"),
+                    outages=[(t, 15) for t in range(first + shift, last, 45)],
                 ).outages
             ]
             error, ratio = np.sqrt(np.mean(np.square(scores), axis=0))

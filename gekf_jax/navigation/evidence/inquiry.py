@@ -30,7 +30,7 @@ from gekf_jax.navigation.evidence.stakes import (
 from gekf_jax.navigation.evidence.triage import HORIZON, REACH, is_grave, is_lost
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.solution import Finding
-from gekf_jax.navigation.spans import IMU, Span
+from gekf_jax.navigation.spans import IMU
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import positioning
 from gekf_jax.sensors.capabilities import BLOCK
@@ -85,44 +85,43 @@ class _Inquiry:
         self._examiner = examiner
         self.horizon = _horizon(examiner.first)
         self._examined: list[Episode] = []
-        self._tolerated: list[Span] = []
         self._is_new = True
         self.outcome = _with_own_noise(examiner, examiner.first, self.horizon)
         self.faults: dict[tuple, _Fault] = {}
 
     def take_round(self) -> bool:
-        """Examine the strongest episode that is left. False if there was nothing to examine."""
+        """Examine the strongest episode that is left. False if the inquiry is over."""
         outcome = self.outcome
         self._examiner.judge_against(outcome)
         found = episodes(outcome, REACH / 2)
         episode = next((one for one in found if not _overlaps(one, self._examined)), None)
         if episode is None and not self._is_new:
             return False
+        if episode is not None and not is_grave(self._examiner, outcome, episode):
+            self._examined.append(episode)
+            episode = None
         proposed = self._propose(episode)
         self._is_new = False
         self._decide(proposed)
-        if episode is not None and self.outcome is outcome:
-            self._examined.append(episode)
-        return True
+        # If the gravest episode calls for no repair, the milder ones are not searched.
+        return episode is None or self.outcome is not outcome
 
     def _propose(self, episode: Episode | None) -> list[Explanation]:
+        """For a grave `episode`; with none, what can be far off while the residuals look sound."""
         examiner = self._examiner
         outcome = self.outcome
+        if episode is None and not self._is_new:
+            return []
         until = self.horizon
-        needs_search = episode is not None and is_grave(
-            examiner, outcome, episode, self._known(episode)
-        )
-        if episode is not None and needs_search:
+        if episode is not None:
             until = max(until, min(episode.end, episode.start + HORIZON) + REACH)
         proposed: list[Explanation] = []
-        # These can be far off while every residual looks sound.
-        if self._is_new or needs_search:
-            proposed += offsets.misplaced(examiner, outcome, until)
-            proposed += offsets.of_clock(examiner, outcome, until)
-            proposed += rest.swinging(examiner, outcome, until)
-        if needs_search or (self._is_new and noise.strains_imu(examiner, outcome, until)):
+        proposed += offsets.misplaced(examiner, outcome, until)
+        proposed += offsets.of_clock(examiner, outcome, until)
+        proposed += rest.swinging(examiner, outcome, until)
+        if episode is not None or noise.strains_imu(examiner, outcome, until):
             proposed += noise.too_small(examiner, outcome, until)
-        if episode is None or not needs_search:
+        if episode is None:
             return proposed
         proposed += rest.creeping(examiner, outcome, max(until, episode.end))
         proposed += exclusion.throughout(examiner, outcome, until)
@@ -137,11 +136,6 @@ class _Inquiry:
         if is_lost(leader.outcome if leader else outcome) or (leader and leader.about == IMU):
             proposed += units.mistaken(examiner, outcome, min(until, self.horizon))
         return proposed
-
-    def _known(self, episode: Episode) -> set[str]:
-        """The aids that are found wrong all through an episode, but have been kept."""
-        spans = self._tolerated
-        return {aid for aid, start, end in spans if start <= episode.start and episode.end <= end}
 
     def _decide(self, proposed: list[Explanation]) -> None:
         old = self.outcome
@@ -189,13 +183,10 @@ class _Inquiry:
         self.faults[best.cause] = _Fault(evidence, finding, allowances, undo)
 
     def _tolerate(self, best: Explanation) -> None:
-        """Leave the estimate as it is, and widen its bounds. Each fault is told once."""
+        """Leave the estimate as it is, and widen its bounds."""
         old = self.outcome
-        spans = best.outcome.account.left_out[len(old.account.left_out) :]
-        known = self._known(Episode(*best.span, 0.0))
-        if best.cause in self.faults or any(span.sensor in known for span in spans):
+        if best.cause in self.faults:
             return
-        self._tolerated += spans
         finding = finding_of(best, old, None)
         self.faults[best.cause] = _Fault(best.evidence(old), finding, [self._covering(best)], {})
 

@@ -23,21 +23,18 @@ HORIZON = 180.0
 REACH = 60.0
 
 
-def is_grave(examiner: Examiner, outcome: Outcome, episode: Episode, known: set[str]) -> bool:
+def is_grave(examiner: Examiner, outcome: Outcome, episode: Episode) -> bool:
     """Whether the estimate there hangs on one sensor, without which the others agree better.
 
     Every real log has episodes. This takes a few short runs, and spares most of them a search.
-    The `known` aids are no suspects: the bounds already allow for their faults.
     """
     if is_lost(outcome):
         return True
     start = episode.start - MEMORY
     until = min(episode.end, start + HORIZON) + MEMORY
-    suspects = {
-        name: outcome.account.without(Span(name, start, until))
-        for name in outcome.residuals
-        if name not in known
-    }
+    suspects = {}
+    for name in outcome.residuals:
+        suspects[name] = outcome.account.without(Span(name, start, until))
     suspects[IMU] = noise.without_trust_in_imu(outcome.account)
     for name, account in suspects.items():
         tried = examiner.again(outcome, account, start, until)
