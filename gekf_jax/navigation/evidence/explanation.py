@@ -82,9 +82,9 @@ def finding_of(best: Explanation, old: Outcome, rivals: list[Explanation] | None
         text += ". It moves the estimate little, so only the bounds are widened."
     else:
         text += f", so {best.repair}."
-    if rivals:
-        others = " or ".join(dict.fromkeys(rival.about for rival in rivals))
-        text += f" A fault of the {others} fits nearly as well"
+    others = dict.fromkeys(rival.about for rival in rivals or () if rival.about != best.about)
+    if others:
+        text += f" A fault of the {' or '.join(others)} fits nearly as well"
         text += ", and the bounds allow for that." if applied else "."
     start, end = old.log.epoch + np.clip(best.span, 0.0, old.log.time[-1])
     text = f"{text} {best.advice}".strip()

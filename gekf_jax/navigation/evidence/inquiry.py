@@ -161,7 +161,7 @@ class _Inquiry:
             close = [
                 one for one, own in zip(proposed, odds, strict=True) if own > max(odds) - MARGIN
             ]
-            self._repair(best, [one for one in close if one.about != best.about])
+            self._repair(best, [one for one in close if one is not best])
         elif matters(best.outcome, old) and not drops_fixes(best, old):
             self._tolerate(best)
 
