@@ -159,8 +159,26 @@ class Aligner:
         if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
             return None
         first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
-        # The first bank may have mistaken its own drift for a gyro bias, so its word is not taken.
-        return self._search(first, segment.stop, None, math.inf)[0]
+        closer, _ = self._search(first, segment.stop, None, math.inf)
+        if closer.found is not None:
+            return closer
+        # The first bank knows more, unless it has mistaken its own drift for a gyro bias.
+        span = hidden[-1], segment.found + _PATIENCE
+        is_likelier = self._log_likelihood(closer, *span) > self._log_likelihood(segment, *span)
+        return closer if is_likelier else None
+
+    def _log_likelihood(self, segment: Stretch, start: float, end: float) -> float:
+        """Of the readings between two times (s), for a filter from the segment's start."""
+        time = self.coarse.time
+        edges = [self.log.time[segment.first], min(end, self.log.time[segment.stop - 1])]
+        first, stop = np.searchsorted(time, edges).tolist()
+        navigator = navigator_for(self.settings, segment.start, self.filter, self.frame)
+        total = 0.0
+        for part in filter_log(navigator, chunks_of(self.coarse, first, stop)):
+            rows = np.flatnonzero(time[part.first : part.stop] >= start)
+            for innovations in part.result.saved[1].values():
+                total += np.asarray(innovations.log_likelihood)[rows].sum()
+        return total
 
     def _search(
         self, first: int, stop: int, given: np.ndarray | None, patience: float

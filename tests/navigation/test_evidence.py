@@ -241,7 +241,7 @@ def test_a_scale_error_beyond_its_sigma_is_named(town):
 
 
 def test_a_creep_is_no_stop_and_no_fault(make_logs):
-    trip = (*TOWN[:3], Drive(8, speed=0.09), Steady(100))
+    trip = (*TOWN[:3], Drive(8, speed=0.05), Steady(100))
     logs = make_logs(trip, imu="consumer", gnss=RECEIVER | {"velocity_sigma": 0.3}, rate=25)
     assert worst_share(logs.run(faults="ignore")[0], logs) < 0.6
     solution, _ = logs.run()

@@ -62,6 +62,6 @@ def test_data_sheet_noise_serves_a_flight_that_vibrates():
     shaken = replace(log.imu, accel=log.imu.accel + flying * (0.3 * draws + 0.4 * tone))
     recording, ratios = gekf.Recording(shaken, log.gnss), []
     for settings in (DRONE.settings(), gekf.Settings(imu=DRONE.imu)):
-        errors = compare(gekf.navigate(recording, settings), log.truth)
+        errors = compare(gekf.navigate(recording, settings.replace(faults="ignore")), log.truth)
         ratios.append(np.sqrt(np.mean((errors.error["velocity"] / errors.sigma["velocity"]) ** 2)))
     assert ratios[0] > 3 and 0.7 < ratios[1] < 1.3

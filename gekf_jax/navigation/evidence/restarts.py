@@ -41,18 +41,17 @@ def of_imu(
         account = dataclasses.replace(account, restarts=(*account.restarts, end))
         return examiner.again(old, account, start, until)
 
-    def explanation(outcome: Outcome, fault: str, shown: float) -> Explanation:
-        """The fault was over by the end of the span, or else by when it was `shown`."""
-        _, start, end = outcome.account.left_out[-1]
-        end = max(end, shown)
+    def explanation(outcome: Outcome, fault: str, over: float) -> Explanation:
+        """The fault was `over` by that time, though the restart may come sooner."""
+        start = outcome.account.left_out[-1].start
         return Explanation(
             outcome,
             IMU,
             None,
-            f"{fault} {during(start, end)}.",
+            f"{fault} {during(start, over)}.",
             "the IMU is not relied on there, and the attitude is found afresh",
             choice=2 * choice_of_time(old),
-            span=(start, end),
+            span=(start, over),
         )
 
     frozen = _frozen(old, earliest, min(episode.end, latest))
@@ -66,7 +65,8 @@ def of_imu(
         return
     # A wrong heading shows only at the next manoeuvre. It may have been wrong ever since the
     # earliest time from which a fresh start does as well.
-    sound = best.account.restarts[-1]
+    over = best.account.restarts[-1]
+    sound = over
     unsound = earliest
     while sound - unsound > _RESOLUTION:
         middle = (sound + unsound) / 2
@@ -74,9 +74,9 @@ def of_imu(
             sound = middle
         else:
             unsound = middle
-    if sound < best.account.restarts[-1]:
+    if sound < over:
         best = without(unsound - _RESOLUTION, sound)
-    yield explanation(best, "The IMU loses the attitude at some time", episode.start)
+    yield explanation(best, "The IMU loses the attitude at some time", over)
 
 
 def _frozen(outcome: Outcome, start: float, end: float) -> tuple[float, float] | None:
