@@ -178,8 +178,7 @@ class _Inquiry:
         self._adopt(best)
         self._drop_needless()
         allowances = [self._covering(one) for one in rivals]
-        if best.allowance is not None:
-            allowances.append(best.allowance)
+        allowances += [one.allowance for one in (best, *rivals) if one.allowance is not None]
         self.faults[best.cause] = _Fault(evidence, finding, allowances, undo)
 
     def _tolerate(self, best: Explanation) -> None:

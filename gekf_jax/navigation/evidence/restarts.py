@@ -8,13 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.evidence.episodes import Episode
 from gekf_jax.navigation.evidence.examiner import Examiner
-from gekf_jax.navigation.evidence.explanation import Explanation, choice_of_time
+from gekf_jax.navigation.evidence.explanation import Allowance, Explanation, choice_of_time
 from gekf_jax.navigation.evidence.outcome import MARGIN, MEMORY, Outcome, gain
 from gekf_jax.navigation.evidence.wording import during
 from gekf_jax.navigation.spans import IMU, Span
 from gekf_jax.navigator.steps import positioning
+from gekf_jax.sensors.capabilities import BLOCK
 
 # The span is found to within this, s.
 _RESOLUTION = 2.0
@@ -41,22 +43,24 @@ def of_imu(
         account = dataclasses.replace(account, restarts=(*account.restarts, end))
         return examiner.again(old, account, start, until)
 
-    def explanation(outcome: Outcome, fault: str, over: float) -> Explanation:
-        """The fault was `over` by that time, though the restart may come sooner."""
-        start = outcome.account.left_out[-1].start
+    def explanation(outcome: Outcome, fault: str, since: float) -> Explanation:
+        """The heading may have been wrong `since` that time, though nothing showed it yet."""
+        _, start, end = outcome.account.left_out[-1]
+        since = min(since, start)
         return Explanation(
             outcome,
             IMU,
             None,
-            f"{fault} {during(start, over)}.",
-            "the IMU is not relied on there, and the attitude is found afresh",
+            f"{fault} {during(since, end)}.",
+            "the attitude counts as unknown there, and is found afresh after it",
             choice=2 * choice_of_time(old),
-            span=(start, over),
+            span=(since, end),
+            allowance=_unknown_heading(since, end),
         )
 
     frozen = _frozen(old, earliest, min(episode.end, latest))
     if frozen is not None and frozen[1] < latest:
-        yield explanation(without(*frozen), "The IMU's samples are frozen", frozen[1])
+        yield explanation(without(*frozen), "The IMU's samples are frozen", frozen[0])
     start = episode.start - _RESOLUTION
     ends = [episode.start + seconds for seconds in _LENGTHS] + [episode.end]
     tried = [without(start, end) for end in dict.fromkeys(ends) if earliest <= end <= latest]
@@ -65,8 +69,7 @@ def of_imu(
         return
     # A wrong heading shows only at the next manoeuvre. It may have been wrong ever since the
     # earliest time from which a fresh start does as well.
-    over = best.account.restarts[-1]
-    sound = over
+    sound = best.account.restarts[-1]
     unsound = earliest
     while sound - unsound > _RESOLUTION:
         middle = (sound + unsound) / 2
@@ -74,9 +77,14 @@ def of_imu(
             sound = middle
         else:
             unsound = middle
-    if sound < over:
-        best = without(unsound - _RESOLUTION, sound)
-    yield explanation(best, "The IMU loses the attitude at some time", over)
+    yield explanation(best, "The IMU loses the attitude at some time", unsound - _RESOLUTION)
+
+
+def _unknown_heading(start: float, end: float) -> Allowance:
+    time = np.array([start - BLOCK, start, end, end + BLOCK, end + 2 * BLOCK])
+    variance = np.zeros((len(time), 9))
+    variance[1:3, -1] = UNKNOWN_HEADING**2
+    return Allowance(time, variance)
 
 
 def _frozen(outcome: Outcome, start: float, end: float) -> tuple[float, float] | None:
