@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -39,6 +40,9 @@ def car(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def plain(car):
+    # Programs that another module compiled with more optimisation round otherwise than a new
+    # process's, to which these outputs are compared.
+    jax.clear_caches()
     gnss = car / "<script>.csv"
     gnss.write_bytes((car / "gnss.csv").read_bytes())
     files = car / "imu.csv", gnss, "--reference", car / "truth.csv"
