@@ -109,6 +109,12 @@ def numeric_settings(table: Any) -> dict[str, Setting]:
     return {f.name: f.metadata["setting"] for f in fields if "setting" in f.metadata}
 
 
+def noise_figures(table: Any) -> dict[str, Setting]:
+    """Those settings that give the size or the time of an error, and have a gradient."""
+    found = numeric_settings(table).items()
+    return {name: one for name, one in found if one.sign != "any" and one.fit != "never"}
+
+
 def keys_of(table: Any) -> dict[str, dataclasses.Field]:
     """The fields that a file can set."""
     return {f.name: f for f in dataclasses.fields(table) if f.metadata.keys() & {"setting", "doc"}}

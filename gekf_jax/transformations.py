@@ -24,7 +24,7 @@ def require_untransformed(name: str, cure: str, *arguments: object) -> None:
 
 
 def _holds_tracer(value: object) -> bool:
-    """Recordings and scenarios are no pytrees, so their fields are searched too."""
+    """Recordings are no pytrees, so their fields are searched too."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _holds_tracer(vars(value))
     if isinstance(value, Mapping):

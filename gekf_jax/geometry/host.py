@@ -14,17 +14,30 @@ def to_ecef(geodetic: np.ndarray) -> np.ndarray:
     return np.stack([level * np.cos(longitude), level * np.sin(longitude), polar], axis=-1)
 
 
+def to_geodetic(position: np.ndarray) -> np.ndarray:
+    """The reverse. Each round gains more than two digits."""
+    x, y, z = np.moveaxis(position, -1, 0)
+    level = np.hypot(x, y)
+    latitude = np.arctan2(z, level * (1 - ECCENTRICITY_SQUARED))
+    for _ in range(6):
+        _, transverse = _radii(latitude)
+        latitude = np.arctan2(z + ECCENTRICITY_SQUARED * transverse * np.sin(latitude), level)
+    surface = SEMI_MAJOR_AXIS**2 / _radii(latitude)[1]
+    height = level * np.cos(latitude) + z * np.sin(latitude) - surface
+    return np.stack([latitude, np.arctan2(y, x), height], axis=-1)
+
+
 def offsets(geodetic: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """Metres north, east and down to nearby positions. A missing height spoils only the last."""
-    axes = _level_axes(origin)
-    moved = _level_axes(geodetic)[..., 2, :] - axes[..., 2, :]
+    axes = level_axes(origin)
+    moved = level_axes(geodetic)[..., 2, :] - axes[..., 2, :]
     level = -_radii_at(origin) * np.einsum("...ij,...j->...i", axes[..., :2, :], moved)
     return np.concatenate([level, origin[..., 2:] - geodetic[..., 2:]], axis=-1)
 
 
 def moved_level(origin: np.ndarray, north_east: np.ndarray) -> np.ndarray:
     """The latitude and longitude some metres north and east of one position. Undoes `offsets`."""
-    down = np.append(-north_east / _radii_at(origin), 1.0) @ _level_axes(origin)
+    down = np.append(-north_east / _radii_at(origin), 1.0) @ level_axes(origin)
     latitude = np.arctan2(-down[2], np.hypot(down[0], down[1]))
     longitude = np.arctan2(-down[1], -down[0])
     return np.array([latitude, longitude])
@@ -68,7 +81,7 @@ def _radii_at(geodetic: np.ndarray) -> np.ndarray:
     return np.stack(_radii(geodetic[..., 0]), axis=-1) + np.nan_to_num(geodetic[..., 2:])
 
 
-def _level_axes(geodetic: np.ndarray) -> np.ndarray:
+def level_axes(geodetic: np.ndarray) -> np.ndarray:
     """North, east and down as rows, in ECEF axes. Differences of down are sound at a pole."""
     sin_lat, sin_lon = np.moveaxis(np.sin(geodetic[..., :2]), -1, 0)
     cos_lat, cos_lon = np.moveaxis(np.cos(geodetic[..., :2]), -1, 0)

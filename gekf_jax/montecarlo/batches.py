@@ -143,11 +143,11 @@ def _over_runs(
 initialise = _over_runs(trial.initialise, xla_backend_optimization_level=0)
 start = _over_runs(trial.start, xla_backend_optimization_level=0)
 filter_window = _over_runs(trial.filter_window)
+watch_window = _over_runs(trial.watch_window)
 
 
-def _sum_terms(results: tuple) -> tuple:
-    ledger, terms, sizes = results
-    return ledger, jax.tree.map(lambda term: term.sum(axis=0), terms), sizes
+def _sum_terms(accounts: tally.Account) -> tally.Account:
+    return accounts._replace(terms=jax.tree.map(lambda term: term.sum(axis=0), accounts.terms))
 
 
 account = _over_runs(tally.account, _sum_terms)

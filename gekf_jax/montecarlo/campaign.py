@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from gekf_jax.checks import InputError
 from gekf_jax.filtering.errors import ErrorDefinition
@@ -18,14 +19,15 @@ from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.montecarlo import batches
 from gekf_jax.montecarlo.plan import Plan
 from gekf_jax.montecarlo.statistics import MonteCarloResult, summarize
-from gekf_jax.montecarlo.tally import Ledger, Tally, worst_first
+from gekf_jax.montecarlo.tally import Account, Ledger, RunRows, Tally, worst_first
 from gekf_jax.montecarlo.timeline import Part, Window
-from gekf_jax.montecarlo.trial import Realisation
+from gekf_jax.montecarlo.trial import Realisation, Watch
 from gekf_jax.navigator.drive import drive
 from gekf_jax.navigator.navigator import Navigator
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.states import Display, blocks_of, displays, rows_of
 from gekf_jax.simulation import Scenario
+from gekf_jax.simulation.requirements import QUANTITIES
 
 OneFilter = str | ErrorDefinition | InertialFilter
 Filters = OneFilter | Sequence[str] | Mapping[str, OneFilter]
@@ -101,14 +103,21 @@ class Campaign:
     def rehearse(self, device: Any, size: int, call: Callable) -> None:
         """Run each program once, through `call`."""
         batch = _Batch(self, device, range(size), size, call)
-        _, window = next(self.plan.windows())
-        batch.account(batch.advance(batch.first, window), window, self.plan.timeline.scored[0])
+        part, window = next(self.plan.windows())
+        after = batch.advance(batch.first, window, self.watch(part))
+        batch.account(after, window, self.plan.timeline.scored[0])
+
+    def watch(self, part: Part) -> Watch | None:
+        """What to watch in a part; None in all of them, if no requirement has a span."""
+        requirements = self.plan.scenario.requirements
+        if not any(isinstance(one.when, tuple) for one in requirements):
+            return None
+        line = self.plan.timeline
+        steps = part.first + np.arange(line.stride - 1, line.size, line.stride)
+        return Watch(line.watched(steps), tuple(one.quantity for one in requirements))
 
     def summarize(self, tally: Tally, runs: int) -> MonteCarloResult:
-        plan = self.plan
-        return summarize(
-            tally, list(self.filters), self.displays, plan.timeline, runs, plan.warnings
-        )
+        return summarize(tally, list(self.filters), self.displays, self.plan, runs)
 
     def _chunk(
         self,
@@ -121,22 +130,46 @@ class Campaign:
         def joined(*columns: Any) -> np.ndarray:
             return np.concatenate(columns)[: len(runs)].swapaxes(0, 1)
 
+        line = self.plan.timeline
+        wanted = {line.steps, *line.outage_ends.values()}.union(*line.required)
         sums = []
         sizes = []
-        for results in self._accounts(devices, runs, size):
-            ledgers, terms, lengths = zip(*results, strict=True)
+        quantities = {}
+        for step, results in zip(line.scored, self._accounts(devices, runs, size), strict=True):
+            accounts, peaks = zip(*results, strict=True)
+            ledgers, terms, lengths, limited = zip(*accounts, strict=True)
             sums.append(jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *terms))
             if with_sizes:
                 sizes.append(joined(*lengths))
-            report(len(sums) / len(self.plan.timeline.time))
+            if step in wanted:
+                quantities[step] = joined(*limited)
+            report(len(sums) / len(line.time))
         last = jax.tree.map(joined, *ledgers)
         columns = np.broadcast_arrays(runs, last.nees, last.status, last.failed_step)
-        notable = worst_first(np.stack(columns, axis=-1))
-        tally = Tally(jax.tree.map(lambda *rows: np.array(rows), *sums), notable)
+        ending = np.stack(columns, axis=-1)
+        watched = np.stack([np.concatenate(own)[: len(runs)] for own in zip(*peaks, strict=True)])
+        rows = self._rows(ending, quantities, watched)
+        tally = Tally(jax.tree.map(lambda *x: np.array(x), *sums), worst_first(ending), (rows,))
         return Tallied(runs, tally, np.array(sizes))
 
+    def _rows(
+        self, ending: np.ndarray, quantities: Mapping[int, np.ndarray], watched: np.ndarray
+    ) -> RunRows:
+        """From the `quantities` by step, and the largest errors that were `watched` between."""
+        line = self.plan.timeline
+        names = list(QUANTITIES)
+        outages = np.zeros((*ending.shape[:2], len(line.outage_ends)))
+        for index, step in enumerate(line.outage_ends.values()):
+            outages[..., index] = quantities[step][..., names.index("horizontal")]
+        largest = watched.copy()
+        for index, requirement in enumerate(self.plan.scenario.requirements):
+            for step in line.required[index]:
+                there = quantities[step][..., names.index(requirement.quantity)]
+                largest[..., index] = np.maximum(largest[..., index], there)
+        return RunRows(ending, quantities[line.steps], outages, largest)
+
     def _accounts(self, devices: list, runs: range, size: int) -> Iterator[list]:
-        """At each scored step, each batch's `tally.account`, which may still be being computed."""
+        """At each scored step, each batch's account and peaks, which may still be under way."""
         shares = [runs[first : first + size] for first in range(0, len(runs), size)]
         plan = self.plan
         scored = plan.timeline.scored
@@ -151,7 +184,8 @@ class Campaign:
                 for step in scored[(scored >= part.first) & (scored <= last)]:
                     shorter = part._replace(length=int(step) - part.first + 1)
                     ends[step] = window if step == last else plan.window(shorter)
-                results = each(lambda i: group[i].take(carries[i], window, ends), places)
+                watch = self.watch(part)
+                results = each(lambda i: group[i].take(carries[i], window, watch, ends), places)
                 carries, accounts = map(list, zip(*results, strict=True))
                 return carries, list(zip(*accounts, strict=True))
 
@@ -161,11 +195,12 @@ class Campaign:
 
 
 class _Carry(NamedTuple):
-    """A batch between two windows: its sensors, the run of each filter, and its ledger."""
+    """A batch between two windows: its sensors, its ledger, and each filter's run and peaks."""
 
     sensors: Realisation
     runs: list[Result]
     ledger: Ledger
+    peaks: list[Array]
 
 
 class _Batch:
@@ -192,34 +227,44 @@ class _Batch:
         indices = np.resize(np.array(runs, np.uint32), size)
         own = call(batches.initialise, (self._world, np.uint32(campaign.seed), first), (indices,))
         started = [call(batches.start, (one, self._world, first), own) for one in self._navigators]
-        self.first = _Carry(own[0], started, ledger)
+        peaks = batches.placed(np.zeros((size, len(plan.scenario.requirements))), device)
+        self.first = _Carry(own[0], started, ledger, [peaks] * len(started))
 
     def take(
-        self, carry: _Carry, window: Window, ends: Mapping[int, Window]
+        self, carry: _Carry, window: Window, watch: Watch | None, ends: Mapping[int, Window]
     ) -> tuple[_Carry, list[tuple]]:
         """Go through a window, with `tally.account` at each step of `ends`.
 
         That holds the window up to each such step. An earlier end than the window's own is reached
         on a side branch, which changes no other result.
         """
-        after = self.advance(carry, window)
+        after = self.advance(carry, window, watch)
         ledger = carry.ledger
         accounts = []
         for step, part in ends.items():
-            there = after if part is window else self.advance(carry, part)
-            accounts.append(self.account(there._replace(ledger=ledger), part, step))
-            ledger = accounts[-1][0]
+            there = after if part is window else self.advance(carry, part, watch)
+            account = self.account(there._replace(ledger=ledger), part, step)
+            accounts.append((account, after.peaks))
+            ledger = account.ledger
         return after._replace(ledger=ledger), accounts
 
-    def advance(self, carry: _Carry, window: Window) -> _Carry:
+    def advance(self, carry: _Carry, window: Window, watch: Watch | None) -> _Carry:
         sensors, simulated = self._call(batches.simulate, (self._world, window), (carry.sensors,))
-        runs = [
-            self._call(batches.filter_window, (navigator, window), (simulated, run), self._stride)
-            for navigator, run in zip(self._navigators, carry.runs, strict=True)
-        ]
-        return _Carry(sensors, runs, carry.ledger)
+        runs = []
+        peaks = []
+        for navigator, run, peak in zip(self._navigators, carry.runs, carry.peaks, strict=True):
+            if watch is None:
+                shared = navigator, window
+                run = self._call(batches.filter_window, shared, (simulated, run), self._stride)
+            else:
+                own = simulated, run, peak
+                program = batches.watch_window
+                run, peak = self._call(program, (navigator, window, watch), own, self._stride)
+            runs.append(run)
+            peaks.append(peak)
+        return _Carry(sensors, runs, carry.ledger, peaks)
 
-    def account(self, carry: _Carry, window: Window, step: int) -> tuple:
+    def account(self, carry: _Carry, window: Window, step: int) -> Account:
         """`tally.account` at the end of the window just taken."""
         scores = [
             self._call(batches.score_window, (navigator, window), (carry.sensors.errors, run))

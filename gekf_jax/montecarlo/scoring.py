@@ -1,5 +1,6 @@
 """How one estimate compares with the truth."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Belief
 from gekf_jax.ins.state import NavState
 from gekf_jax.metrics import nees
+from gekf_jax.sensors.states import DISPLAYS, rows_of
+from gekf_jax.simulation.requirements import QUANTITIES
 
 
 class Score(NamedTuple):
@@ -25,6 +28,16 @@ class Score(NamedTuple):
     nees: Float[Array, ""]
     physical_nees: Float[Array, ""]
     block_nees: Float[Array, " blocks"]
+
+
+def quantities(error: Float[Array, " n"], names: Iterable[str] = QUANTITIES) -> Array:
+    """The size of each of these, from physical errors in NED axes."""
+    sizes = []
+    for name in names:
+        quantity = QUANTITIES[name]
+        parts = error[rows_of(DISPLAYS)[quantity.block]][quantity.axes]
+        sizes.append(jnp.sqrt(jnp.sum(parts**2)))
+    return jnp.stack(sizes)
 
 
 def score(definition: ErrorDefinition, truth: NavState, belief: Belief) -> Score:

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from gekf_jax.filtering.state import Status
 from gekf_jax.metrics.consistency import Consistency
-from gekf_jax.montecarlo.tally import Tally, pairs
-from gekf_jax.montecarlo.timeline import Timeline
+from gekf_jax.montecarlo.plan import Plan
+from gekf_jax.montecarlo.tally import RunRows, Tally, pairs
+from gekf_jax.montecarlo.verdicts import Compliance, RunErrors, interval_text, judge, largest_first
 from gekf_jax.navigation.columns import state_columns
 from gekf_jax.sensors.states import Display, rows_of
+from gekf_jax.simulation.requirements import QUANTITIES
 from gekf_jax.tables import Columns, Summary, Tabular
 
 CONFIDENCE = 0.99
@@ -97,8 +99,11 @@ class FilterStatistics:
         physical_nees: the same for the physical errors.
         nis_per_dof: over the readings since the time before; NaN where there was none.
         failed_runs: how many failed.
-        worst: up to ten runs: failed ones first, then by their final NEES.
+        worst: up to ten runs: failed ones first, then by how near they come to any requirement's
+            limit or how far beyond it, or with no requirements by their final NEES.
         outages: for each GNSS outage within the run.
+        errors: those of each run, for `metrics.percentile`.
+        requirements: a verdict on each of the scenario's.
     """
 
     blocks: dict[str, BlockStatistics]
@@ -108,11 +113,13 @@ class FilterStatistics:
     failed_runs: int
     worst: tuple[NotableRun, ...]
     outages: tuple[OutageStatistics, ...]
+    errors: RunErrors
+    requirements: tuple[Compliance, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class MonteCarloResult(Tabular):
-    """Statistics at up to 180 evenly spread times, and at the last step of each GNSS outage.
+    """Statistics at up to 180 evenly spread times, at outages' ends and at requirements' times.
 
     `to_polars` and `to_pandas` give the columns of statistics.csv: a row for each filter and time.
 
@@ -171,8 +178,13 @@ class MonteCarloResult(Tabular):
             for name, stats in self.filters.items()
             for one in stats.outages
         ]
+        verdicts = [
+            f"{name}, {one.requirement}: {one.verdict}, with {interval_text(one)}.\n"
+            for name, stats in self.filters.items()
+            for one in stats.requirements
+        ]
         header = ("Filter", "Failed", "NEES", "99% bounds", *(d.label for d in shown.values()))
-        text = f"{self.runs:,} runs of {self.time[-1]:g} s.\n{''.join(outages)}"
+        text = f"{self.runs:,} runs of {self.time[-1]:g} s.\n{''.join(outages + verdicts)}"
         text += "Mean NEES and RMS errors at the end:"
         return Summary(text, header, rows, self.warnings)
 
@@ -181,13 +193,25 @@ def summarize(
     tally: Tally,
     names: Sequence[str],
     blocks: dict[str, Display],
-    line: Timeline,
+    plan: Plan,
     runs: int,
-    warnings: tuple[str, ...],
 ) -> MonteCarloResult:
+    line = plan.timeline
+    widths = 4, len(QUANTITIES), len(line.outage_ends), len(line.required)
+    nothing = RunRows(*(np.zeros((len(names), 0, width)) for width in widths))
+    rows = RunRows.joined([nothing, *tally.rows])
+    warnings = plan.warnings
+    lacking = runs - rows.ending.shape[1]
+    if lacking:
+        warnings += (
+            f"{lacking} of the {runs} runs came from a checkpoint of an older format, which holds "
+            "no errors of single runs. The percentiles and runs.csv lack them; all else is whole.",
+        )
     gaps = [tally.sums[f"pair_{key}"] for key in ("gap", "gap_squared")]
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN where every run has failed
-        filters = {name: _filter(tally, i, blocks, line, runs) for i, name in enumerate(names)}
+        filters = {
+            name: _filter(tally, rows, i, blocks, plan, runs) for i, name in enumerate(names)
+        }
     differences = {
         (names[i], names[j]): {
             block: estimate(gaps[0][:, p, b], gaps[1][:, p, b], tally.sums["pair_runs"][:, p])
@@ -202,8 +226,9 @@ def summarize(
 
 
 def _filter(
-    tally: Tally, index: int, displays: dict[str, Display], line: Timeline, runs: int
+    tally: Tally, each: RunRows, index: int, displays: dict[str, Display], plan: Plan, runs: int
 ) -> FilterStatistics:
+    line = plan.timeline
     sums = {name: value[:, index] for name, value in tally.sums.items() if "pair" not in name}
     alive = sums["runs"]
     mean = {name: (value.T / alive).T for name, value in sums.items()}
@@ -223,6 +248,14 @@ def _filter(
         row = np.searchsorted(line.scored, step)
         level = (math.hypot(*values[row, :2]) for values in (position.rms, position.sigma))
         outages.append(OutageStatistics(*outage, float(line.time[row]), *level))
+    ending, final, at_outages, limited = (columns[index] for columns in each)
+    by_quantity = dict(zip(QUANTITIES, final.T, strict=True))
+    errors = RunErrors(ending[:, 0].astype(int), by_quantity, at_outages, limited)
+    requirements = plan.scenario.requirements
+    notable = tally.notable[index]
+    if requirements:
+        nearness = np.max(limited / [one.below for one in requirements], axis=1)
+        notable = ending[largest_first(np.where(ending[:, 2] == Status.OK, nearness, np.nan))]
     return FilterStatistics(
         blocks,
         nees=Consistency.of(mean["nees"], mean["dof"], alive),
@@ -233,10 +266,14 @@ def _filter(
         failed_runs=runs - int(alive[-1]),
         worst=tuple(
             NotableRun(int(run), float(nees), Status(int(status)), int(step))
-            for run, nees, status, step in tally.notable[index]
+            for run, nees, status, step in notable
             if run >= 0
         ),
         outages=tuple(outages),
+        errors=errors,
+        requirements=tuple(
+            judge(one, errors.run, own) for one, own in zip(requirements, limited.T, strict=True)
+        ),
     )
 
 

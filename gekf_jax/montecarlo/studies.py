@@ -53,7 +53,7 @@ def monte_carlo(
         filters: a name or an error definition, as for `ins_filter`; a list of names; or a dict by
             names of your own. A whole filter may be given too, and keeps its IMU and gravity.
         frame: "ecef" or "ned".
-        runs: how many. Memory does not grow with it.
+        runs: how many. Only about ten numbers are kept of each.
         seed: with a run's index, it decides the run's noise.
         navigator: False studies the plain filter with GNSS alone. True studies what `navigate`
             does with `scenario.settings()`: every sensor, the gate, standstill and a car's

@@ -1,4 +1,4 @@
-"""Sums over runs. Their size does not depend on the number of runs, and they add in any order."""
+"""Sums over runs, and a few numbers of each run. They add in any order."""
 
 import dataclasses
 import itertools
@@ -12,9 +12,29 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from gekf_jax.filtering.state import Status
-from gekf_jax.montecarlo.scoring import Score
+from gekf_jax.montecarlo.scoring import Score, quantities
 
 NAMED_RUNS = 10
+
+
+class RunRows(NamedTuple):
+    """A row for each filter and run. A run's errors are NaN from its failure on.
+
+    Attributes:
+        ending: its index, final NEES, status and failed step.
+        final: each of the `QUANTITIES` at the end.
+        outages: the horizontal error at the end of each outage.
+        requirements: the error that each requirement limits.
+    """
+
+    ending: Float[NDArray, "filters runs 4"]
+    final: Float[NDArray, "filters runs 5"]
+    outages: Float[NDArray, "filters runs outages"]
+    requirements: Float[NDArray, "filters runs requirements"]
+
+    @classmethod
+    def joined(cls, parts: Sequence["RunRows"]) -> "RunRows":
+        return cls(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +45,17 @@ class Tally:
         sums: by name, with leading axes (time, filter), or (time, pair of filters).
         notable: (filter, `NAMED_RUNS`, 4): the index, final NEES, status and failed step of the
             failed runs and then of those with the largest NEES. Unused rows have index -1.
+        rows: chunk by chunk. Runs from a checkpoint of format 1 or 2 have none.
     """
 
     sums: Mapping[str, NDArray]
     notable: NDArray
+    rows: tuple[RunRows, ...] = ()
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {name: value + other.sums[name] for name, value in self.sums.items()}
-        return Tally(sums, worst_first(np.concatenate([self.notable, other.notable], axis=1)))
+        notable = worst_first(np.concatenate([self.notable, other.notable], axis=1))
+        return Tally(sums, notable, self.rows + other.rows)
 
 
 def from_format_1(tally: Tally, present: NDArray) -> Tally:
@@ -77,13 +100,29 @@ class Ledger(NamedTuple):
     nees: Float[Any, " filters"]
 
 
+class Account(NamedTuple):
+    """One run at one time.
+
+    Attributes:
+        ledger: the new one.
+        terms: to add up. They are zero for a failed run.
+        sizes: the length of each block's error; NaN for a failed run.
+        quantities: likewise, those that a requirement may limit.
+    """
+
+    ledger: Ledger
+    terms: dict[str, Array]
+    sizes: Float[Array, "filters blocks"]
+    quantities: Float[Array, "filters 5"]
+
+
 def account(
     blocks: Float[Array, "n blocks"],
     taken: Array,
     counted: Array,
     old: Ledger,
     scores: Sequence[tuple[Score, Array]],
-) -> tuple[Ledger, dict[str, Array], Float[Array, "filters blocks"]]:
+) -> Account:
     """One run's part in the sums at one time.
 
     Args:
@@ -92,10 +131,6 @@ def account(
         counted: False for a run that only fills up its chunk.
         old: the run's ledger.
         scores: for each filter, the score; and the NIS, its degrees, the status and failed step.
-
-    Returns:
-        The new ledger; the terms to add up, which are zero for a failed run; and the length of each
-        block's error, which is NaN for one.
     """
     score, counts = jax.tree.map(lambda *rows: jnp.stack(rows), *scores)
     nis, dof, status, step = counts.T
@@ -126,10 +161,11 @@ def account(
     both = alive[first] & alive[second]
     paired = {"pair_runs": both, "pair_gap": gap, "pair_gap_squared": gap**2}
     terms = _only(alive, terms) | _only(both, paired)
-    return (
+    return Account(
         Ledger(status, step, nis, dof, score.nees),
         terms,
         jnp.where(alive[:, None], size, np.nan),
+        jnp.where(alive[:, None], jax.vmap(quantities)(score.error), np.nan),
     )
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 from numpy.typing import NDArray
 
+from gekf_jax.checks import InputError
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.simulation import Scenario
 from gekf_jax.simulation.hardware import TrueSpan
+from gekf_jax.simulation.requirements import OUTAGES, Requirement
 from gekf_jax.simulation.truth import TruthWindow, truth_windows
 
 _MOST_POINTS = 180
@@ -75,7 +77,9 @@ class Timeline:
         stride: steps per step of the covariance, which lasts at most 0.1 s.
         regular: the evenly spread steps that are scored, the last one among them.
         outage_ends: for each outage, (start, seconds), the last step before a fix.
-        scored: both kinds of step, in order.
+        required: for each requirement, the steps at which its error is taken. For a span they are
+            its ends and those of the outages in it; the steps between are `watched`.
+        scored: all three kinds of step, in order.
         time: when those end (s).
         first: the sample at time zero.
     """
@@ -91,7 +95,9 @@ class Timeline:
         spacing = self.size * math.ceil(self.count / _MOST_POINTS)
         self.regular = np.append(np.arange(spacing, self.steps, spacing), self.steps)
         self.outage_ends = dict(_outage_ends(scenario))
-        self.scored = np.union1d(self.regular, np.array([*self.outage_ends.values()], int))
+        ends = np.array([*self.outage_ends.values()], int)
+        self.required = [_required(one, scenario, ends) for one in scenario.requirements]
+        self.scored = np.unique(np.concatenate([self.regular, ends, *self.required]))
         self.time: NDArray = self.scored / scenario.imu_rate
         self.first = Part(0, 1, next(truth_windows(scenario, 1, frame)))
         require_latitude(frame, self.first.truth.trajectory.geodetic[:, 0])
@@ -108,6 +114,15 @@ class Timeline:
                 self._kept.append(next(self._rest))
             yield self._kept[index]
 
+    def watched(self, steps: NDArray) -> Bool[NDArray, "requirements steps"]:
+        """Which of some steps lie within the span of each requirement that has one."""
+        flags = np.zeros((len(self.required), len(steps)), bool)
+        for index, requirement in enumerate(self._scenario.requirements):
+            if isinstance(requirement.when, tuple):
+                first, last = self.required[index][[0, -1]]
+                flags[index] = (steps >= first) & (steps <= last)
+        return flags
+
     def _integrate(self) -> Iterator[Part]:
         wholes = truth_windows(self._scenario, _STEPS_INTEGRATED_AT_ONCE, self._frame, first=1)
         for number, whole in enumerate(wholes):
@@ -117,6 +132,27 @@ class Timeline:
                 yield Part(
                     1 + number * _STEPS_INTEGRATED_AT_ONCE + row, int(part.valid.sum()), part
                 )
+
+
+def _required(requirement: Requirement, scenario: Scenario, outage_ends: NDArray) -> NDArray:
+    last = scenario.samples - 1
+    if requirement.when is None:
+        return np.array([last])
+    if requirement.when == OUTAGES:
+        if not len(outage_ends):
+            raise InputError(
+                f"The requirement of a {requirement} has no outage within the run's "
+                f"{scenario.end_time:g} s. Add one to the receiver's outages, or give a time."
+            )
+        return np.unique(outage_ends)
+    times = np.atleast_1d(requirement.when)
+    if times[-1] > scenario.end_time + 1 / scenario.imu_rate:
+        raise InputError(
+            f"The motion is too short for the requirement of a {requirement}: it ends at "
+            f"{scenario.end_time:g} s."
+        )
+    steps = np.clip(np.round(times * scenario.imu_rate).astype(int), 1, last)
+    return np.union1d(steps, outage_ends[(outage_ends > steps[0]) & (outage_ends < steps[-1])])
 
 
 def _outage_ends(scenario: Scenario) -> Iterator[tuple[tuple[float, float], int]]:
@@ -137,4 +173,5 @@ def motion_of(scenario: Scenario) -> tuple:
     s = scenario
     gnss = scenario.gnss
     receiver = gnss.rate, gnss.outages, gnss.lever_arm, gnss.velocity_sigma is None
-    return s.start, s.segments, s.duration, s.imu_rate, s.gravity, s.level_axes, receiver
+    path = s.start, s.segments, s.motion, s.level_axes
+    return path, s.duration, s.imu_rate, s.gravity, receiver, s.requirements

@@ -10,22 +10,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gekf_jax.filtering.run import Result, Save
-from gekf_jax.filtering.state import State
+from gekf_jax.filtering.state import Belief, State
+from gekf_jax.geometry.vectors import dot
 from gekf_jax.ins.presets import InertialFilter, ins_filter
 from gekf_jax.ins.state import IMU_BLOCKS, NavState, nav_state
+from gekf_jax.montecarlo.scoring import quantities
 from gekf_jax.montecarlo.timeline import Window
 from gekf_jax.navigator.model import Alignment, Assembly, assemble
 from gekf_jax.navigator.navigator import Navigator
 from gekf_jax.navigator.steps import Steps
 from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.capabilities import Assumption
+from gekf_jax.sensors.states import NAVIGATION_BLOCKS
 from gekf_jax.simulation import streams
 from gekf_jax.simulation.aiding import draw_blocks
 from gekf_jax.simulation.hardware import Hardware, Measured, TrueErrors, draw, switch_on
 from gekf_jax.simulation.imu import measure_imu
+from gekf_jax.simulation.requirements import QUANTITIES
 from gekf_jax.specs import StartSpec
 
 
@@ -221,3 +225,50 @@ def filter_window(
     """Filter one window. The covariance catches up, and `save` acts, every `stride` steps."""
     steps = steps_of(navigator, window, simulated)
     return navigator.advance(carry, steps, save=save, every=stride, covariance_every=stride)
+
+
+class Watch(eqx.Module):
+    """The requirements that limit an error over a span, in one window.
+
+    Attributes:
+        within: for each requirement, which steps of the covariance count.
+        names: of the quantities.
+    """
+
+    within: Bool[Any, "requirements rows"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+def watch_window(
+    navigator: Navigator,
+    window: Window,
+    watch: Watch,
+    simulated: Simulated,
+    carry: Result,
+    peaks: Float[Array, " requirements"],
+    *,
+    stride: int,
+) -> tuple[Result, Float[Array, " requirements"]]:
+    """`filter_window`, which also raises the `peaks` to the largest errors that are watched."""
+    blocks = {QUANTITIES[name].block for name in watch.names}
+
+    def save(belief: Belief, _: Any) -> dict[str, Array]:
+        return {name: belief.state[name] for name in blocks}
+
+    def sizes(pose: tuple, estimate: dict[str, Array]) -> Array:
+        # In the truth's axes, which all runs share.
+        truth = nav_state(navigator.frame, *pose)
+        errors = [jnp.zeros(3)] * len(NAVIGATION_BLOCKS)
+        for name, value in estimate.items():
+            block = truth.block(name)
+            axes = truth.ned_axes()[block.errors, block.errors]
+            errors[NAVIGATION_BLOCKS.index(name)] = dot(
+                axes, block.kind.subtract(value, truth[name])
+            )
+        return quantities(jnp.concatenate(errors), watch.names)
+
+    result = filter_window(navigator, window, simulated, carry, stride=stride, save=save)
+    rows = slice(stride - 1, None, stride)
+    poses = window.geodetic[rows], window.velocity[rows], window.attitude[rows]
+    watched = jnp.where(watch.within, jax.vmap(sizes)(poses, result.saved).T, 0.0)
+    return dataclasses.replace(result, saved=None), jnp.maximum(peaks, watched.max(axis=1))

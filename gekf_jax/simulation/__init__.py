@@ -2,6 +2,7 @@
 
 from gekf_jax.simulation.constellation import Constellation, simulate_pseudoranges
 from gekf_jax.simulation.imu import ImuErrors
+from gekf_jax.simulation.requirements import Requirement
 from gekf_jax.simulation.runs import add_errors
 from gekf_jax.simulation.scenarios import GnssSpec, Scenario, SensorSpec
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
@@ -13,6 +14,7 @@ __all__ = [
     "Fly",
     "GnssSpec",
     "ImuErrors",
+    "Requirement",
     "Scenario",
     "SensorSpec",
     "Start",

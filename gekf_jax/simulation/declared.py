@@ -1,6 +1,7 @@
 """The frozen classes that describe a scenario. They declare their settings as sensors do."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,27 +15,32 @@ ZERO: Triple = (0.0, 0.0, 0.0)
 class Declared:
     """Each `setting` is checked and held as plain floats, so that scenarios compare and hash."""
 
+    # The settings that may be traced, which `covariance_analysis` allows.
+    _figures: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         for name, field in keys_of(self).items():
             declared = field.metadata["setting"]
-            value = _converted(name, getattr(self, name), field.metadata["converter"])
+            value = getattr(self, name)
+            if is_traced(value) and name not in self._figures:
+                raise InputError(
+                    f"{name} is part of a scenario's description, so it cannot be traced. Make a "
+                    "`Simulator` outside jax.jit, grad or vmap, and transform its `draw`."
+                )
+            value = _converted(name, value, field.metadata["converter"])
             if value is None:
                 continue
             check_setting(name, value, declared)
             if declared.axes:
                 value = value * np.ones(3)
-            self._hold(name, tuple(value.tolist()) if value.ndim else float(value))
+            plain = value if is_traced(value) else value.tolist()
+            self._hold(name, tuple(plain) if value.ndim else plain)
 
     def _hold(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
 
 def _converted(name: str, value: object, convert: Callable) -> np.ndarray | None:
-    if is_traced(value):
-        raise InputError(
-            f"{name} is part of a scenario's description, so it cannot be traced. Make a "
-            "`Simulator` outside jax.jit, grad or vmap, and transform its `draw`."
-        )
     if isinstance(value, bool):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     try:

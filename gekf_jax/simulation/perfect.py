@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.gravity import Gravity
+from gekf_jax.geometry.host import to_geodetic
 from gekf_jax.records import GnssLog, ImuLog, Trajectory
 from gekf_jax.simulation.course import Course, transport_rate
 from gekf_jax.simulation.declared import Triple
@@ -19,6 +20,8 @@ from gekf_jax.simulation.legs import kinematics
 
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
+
+    from gekf_jax.simulation.paths import Path
 
 
 class Truth(eqx.Module):
@@ -64,6 +67,25 @@ def observe(
     in_ecef = level.apply(velocity + np.cross(angular_rate + transport, arm))
     in_ned = _ned_axes(antenna).apply(in_ecef, inverse=True)
     return Truth(path, imu, GnssLog(time, antenna, velocity=in_ned))
+
+
+def observe_path(path: "Path", time: NDArray, gravity: Gravity, lever_arm: Triple) -> Truth:
+    """The same along a fitted path."""
+    position, velocity, acceleration, attitude, angular_rate = path.at(time)
+    geodetic = to_geodetic(position)
+    level = _ned_axes(geodetic)
+    spin = np.array([0.0, 0.0, earth.ROTATION_RATE])
+    pull = level.apply(np.array(_gravity_in_ned(gravity, geodetic)))
+    force = acceleration + np.cross(2 * spin, velocity) - pull
+    gyro = attitude.apply(angular_rate + spin, inverse=True)
+    imu = ImuLog(time, gyro, attitude.apply(force, inverse=True))
+    local = level.apply(velocity, inverse=True)
+    trajectory = Trajectory(time, geodetic, local, (level.inv() * attitude).as_quat())
+
+    arm = attitude.apply(lever_arm)
+    antenna = to_geodetic(position + arm)
+    in_ned = _ned_axes(antenna).apply(velocity + np.cross(angular_rate, arm), inverse=True)
+    return Truth(trajectory, imu, GnssLog(time, antenna, velocity=in_ned))
 
 
 def _ned_axes(geodetic: NDArray) -> "Rotation":

@@ -5,19 +5,24 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from gekf_jax.checks import InputError, as_floats, require_shape, require_type
+from gekf_jax.checks import InputError, as_floats, is_traced, require_shape, require_type
 from gekf_jax.fields import optional_setting, setting
 from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.navigator.settings import Settings
+from gekf_jax.records import Trajectory
 from gekf_jax.sensors.capabilities import SharesAntenna
 from gekf_jax.sensors.reading import at_antenna
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import blocks_of
+from gekf_jax.simulation import pytrees
 from gekf_jax.simulation.declared import ZERO, Declared, Triple, as_tuple, require_choice
 from gekf_jax.simulation.imu import ImuErrors
+from gekf_jax.simulation.motion import Motion
+from gekf_jax.simulation.requirements import Requirement
 from gekf_jax.simulation.segments import Segment, Start
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -158,9 +163,12 @@ class GnssSpec(_Sampled):
     slow_sigma: float | Triple | None = optional_setting("", sign="positive", unit="m", axes="ned")
     slow_time: float = setting(60.0, sign="positive", unit="s")
 
+    _figures = ("position_sigma", "velocity_sigma", "slow_sigma", "slow_time")
+
     @property
-    def _stated_sigma(self) -> NDArray:
-        return np.hypot(self.position_sigma, self.slow_sigma or 0.0)
+    def _stated_sigma(self) -> Any:
+        parts = as_floats(self.position_sigma), as_floats(self.slow_sigma or 0.0)
+        return jnp.hypot(*parts) if is_traced(parts) else np.hypot(*parts)
 
     def _error_model(self) -> dict[str, Any]:
         """The keys of the navigator's `gnss` table that describe its position's errors."""
@@ -168,8 +176,8 @@ class GnssSpec(_Sampled):
             return {"correlated": False}
         return {
             "position_sigma": self._stated_sigma,
-            "position_white_fraction": np.divide(self.position_sigma, self._stated_sigma),
-            "position_slow_fraction": np.divide(self.slow_sigma, self._stated_sigma),
+            "position_white_fraction": as_floats(self.position_sigma) / self._stated_sigma,
+            "position_slow_fraction": as_floats(self.slow_sigma) / self._stated_sigma,
             "position_slow_time": self.slow_time,
             "smoothing_time": 0.0,
         }
@@ -197,6 +205,10 @@ class Scenario(Declared):
             rotation vector in body axes (rad). Otherwise it is drawn from `start_sigma`.
         name: what reports call it.
         sensors: any others, by name: "odometer", "barometer", "heading", "magnetometer" or yours.
+        motion: a `Trajectory` to follow. It takes the place of `start`, `segments` and
+            `level_axes`, and is held as the smooth path that was fitted to it. Time zero is its
+            first row, and `duration` can only cut it short.
+        requirements: what studies give a verdict on.
     """
 
     start: Start
@@ -213,22 +225,41 @@ class Scenario(Declared):
     attitude_error: Triple | None = setting(None, unit="deg")
     name: str = "custom"
     sensors: Mapping[str, SensorSpec] = field(default_factory=dict, kw_only=True)
+    motion: Any = field(default=None, kw_only=True)
+    requirements: tuple[Requirement, ...] = field(default=(), kw_only=True)
+
+    @classmethod
+    def from_trajectory(cls, trajectory: Trajectory, imu: ImuSpec, **fields: Any) -> "Scenario":
+        """A scenario whose `motion` is a solution, a reference or some waypoints.
+
+        Args:
+            trajectory: its rows. Velocity and attitude are optional.
+            imu: the IMU's error model.
+            fields: any others of a scenario.
+
+        Raises:
+            InputError: if the trajectory is too short, runs backwards or is impossible to follow.
+        """
+        require_type("trajectory", trajectory, Trajectory, "a Trajectory")
+        return cls(Start(0.0, 0.0), (), imu, motion=trajectory, **fields)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_choice("vehicle", self.vehicle, "free", "car")
+        if self.motion is None:
+            self._take_segments()
+        else:
+            self._take_motion()
+        requirements = as_tuple(self.requirements)
+        if requirements is None or not all(isinstance(one, Requirement) for one in requirements):
+            raise InputError(f"requirements must list Requirements, not {self.requirements!r}.")
+        self._hold("requirements", requirements)
         kinds = {"start": Start, "imu": ImuSpec, "gnss": GnssSpec, "start_sigma": StartSpec}
         kinds |= {"gravity": str, "name": str, "sensors": Mapping}
         if self.imu_errors is not None:
             kinds["imu_errors"] = ImuErrors
         for name, kind in kinds.items():
             require_type(name, getattr(self, name), kind, f"of type {kind.__name__}")
-        segments = as_tuple(self.segments)
-        if not segments or not all(isinstance(segment, Segment) for segment in segments):
-            raise InputError(
-                f"segments must list at least one Steady, Drive or Fly, not {self.segments!r}."
-            )
-        self._hold("segments", segments)
-        require_choice("vehicle", self.vehicle, "free", "car")
         require_choice("level_axes", self.level_axes, "ned", "wander")
         gravity_model(self.gravity, "ned")
         for name, value in vars(self.imu_errors).items() if self.imu_errors else ():
@@ -239,6 +270,31 @@ class Scenario(Declared):
             blocks_of({name: self.settings().tables[name] for name in self.sensors})
         self._require_workable_size()
 
+    def _take_segments(self) -> None:
+        segments = as_tuple(self.segments)
+        if not segments or not all(isinstance(segment, Segment) for segment in segments):
+            raise InputError(
+                f"segments must list at least one Steady, Drive or Fly, not {self.segments!r}."
+            )
+        self._hold("segments", segments)
+
+    def _take_motion(self) -> None:
+        require_type("motion", self.motion, Trajectory | Motion, "a Trajectory")
+        if isinstance(self.motion, Trajectory):
+            motion = Motion(self.motion, self.vehicle)
+        elif as_tuple(self.segments):
+            raise InputError("A scenario has a motion or segments: set motion=None or segments=().")
+        else:
+            motion = self.motion._for_vehicle(self.vehicle)
+        if self.duration is not None and self.duration > motion._duration + _SLACK:
+            raise InputError(
+                f"The trajectory is too short: it lasts {motion._duration:g} s, and the duration "
+                f"is {self.duration:g} s. Shorten the duration, or leave it out."
+            )
+        self._hold("motion", motion)
+        self._hold("start", motion._start())
+        self._hold("segments", ())
+
     def _require_workable_size(self) -> None:
         rates = [self.imu_rate, self.gnss.rate, *(spec.rate for spec in self.sensors.values())]
         if self.end_time > _LONGEST or self.end_time * max(rates) > _MOST_SAMPLES:
@@ -247,7 +303,7 @@ class Scenario(Declared):
                 f"days) and {_MOST_SAMPLES:,} samples a run: lower the duration or the rate."
             )
         cycle = math.fsum(segment.duration for segment in self.segments)
-        if self.end_time / cycle * len(self.segments) > _MOST_SEGMENTS:
+        if self.segments and self.end_time / cycle * len(self.segments) > _MOST_SEGMENTS:
             raise InputError(
                 f"Repeating {cycle:g} s of motion for {self.end_time:g} s is past the limit of "
                 f"{_MOST_SEGMENTS:,} segments: lengthen the segments or shorten the duration."
@@ -261,6 +317,8 @@ class Scenario(Declared):
     @property
     def end_time(self) -> float:
         """The length of the run, s."""
+        if self.motion is not None:
+            return self.duration or self.motion._duration
         return self.duration or math.fsum(segment.duration for segment in self.segments)
 
     @property
@@ -301,3 +359,8 @@ class Scenario(Declared):
             gravity=paper if self.gravity == "paper" else self.gravity,
             **{name: spec.sensor for name, spec in self.sensors.items()},
         )
+
+
+pytrees.register(SensorSpec, "sensor")
+pytrees.register(GnssSpec, *GnssSpec._figures)
+pytrees.register(Scenario, "imu", "gnss", "start_sigma", "sensors")

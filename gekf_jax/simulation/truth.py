@@ -15,7 +15,7 @@ from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.records import GnssLog, Trajectory
 from gekf_jax.simulation.course import Course, Progress, follow
 from gekf_jax.simulation.declared import require_choice
-from gekf_jax.simulation.perfect import Truth, observe
+from gekf_jax.simulation.perfect import Truth, observe, observe_path
 from gekf_jax.simulation.scenarios import GnssSpec, Scenario
 
 _CHUNK = 1024
@@ -85,7 +85,7 @@ class _Follower:
     def __init__(self, scenario: Scenario, frame: str) -> None:
         require_float64()
         self.scenario = scenario
-        self.course = Course.of(scenario)
+        self.course = Course.of(scenario) if scenario.motion is None else scenario.motion._path
         require_choice("frame", frame, "ecef", "ned")
         self.gravity = gravity_model(scenario.gravity, frame)
         self.progress = Progress(np.zeros(()), np.zeros(5))
@@ -98,6 +98,8 @@ class _Follower:
         return jax.tree.map(lambda *columns: np.concatenate(columns)[: len(time)], *parts)
 
     def _chunk(self, time: NDArray) -> Truth:
+        if not isinstance(self.course, Course):
+            return observe_path(self.course, time, self.gravity, self.scenario.gnss.lever_arm)
         self.progress, change = jax.device_get(follow(self.course, self.progress, time))
         truth = observe(self.course, time, change, self.gravity, self.scenario.gnss.lever_arm)
         if self.course.follows_north:

@@ -17,9 +17,11 @@ import gekf_jax
 from gekf_jax.checks import InputError
 from gekf_jax.logs.outputs.folder import atomic, to_json
 from gekf_jax.montecarlo.campaign import Campaign, Progress
-from gekf_jax.montecarlo.tally import Tally, from_format_1
+from gekf_jax.montecarlo.tally import RunRows, Tally, from_format_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# A file holds a row for each run, so it is closed at about this many, to keep saving cheap.
+_RUNS_IN_A_FILE = 8192
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
@@ -54,9 +56,13 @@ class Checkpoint:
                 progress(before + done, len(runs))
 
             total = None
+            first = gap.start
             for chunk, tally, _ in campaign.chunks(gap, chunk_size, report):
                 total = tally if total is None else total + tally
-                self._write(range(gap.start, chunk.stop), total)
+                self._write(range(first, chunk.stop), total)
+                if chunk.stop - first >= _RUNS_IN_A_FILE:
+                    total = None
+                    first = chunk.stop
             before += len(gap)
 
     def total(self, campaign: Campaign, runs: int) -> Tally:
@@ -90,6 +96,8 @@ class Checkpoint:
             "settings": self._settings,
         }
         arrays: dict[str, Any] = {f"sums.{name}": value for name, value in tally.sums.items()}
+        rows = RunRows.joined(tally.rows)
+        arrays |= {f"rows.{name}": value for name, value in rows._asdict().items()}
         with atomic(self.folder / f"runs-{runs.start:010d}.npz") as partial:
             np.savez(partial, header=json.dumps(header), notable=tally.notable, **arrays)
 
@@ -99,6 +107,9 @@ class Checkpoint:
                 header = json.loads(file["header"].item())
                 notable = file["notable"]
                 sums = {name[5:]: file[name] for name in file if name.startswith("sums.")}
+                rows = []
+                if header["format_version"] == FORMAT_VERSION:
+                    rows.append(RunRows(*(file[f"rows.{name}"] for name in RunRows._fields)))
             version, settings, runs = (header[k] for k in ("format_version", "settings", "runs"))
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{path} is damaged. Delete it to make its runs again.") from None
@@ -110,7 +121,7 @@ class Checkpoint:
                 f"{self.folder} holds an unfinished campaign with other settings ({difference}). "
                 "Repeat its command to finish it, delete that folder, or choose another --out."
             )
-        return range(*runs), Tally(sums, notable), version
+        return range(*runs), Tally(sums, notable, tuple(rows)), version
 
 
 def _first_difference(old: Any, new: Any, path: str = "") -> str:

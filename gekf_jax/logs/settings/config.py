@@ -18,7 +18,7 @@ from gekf_jax.logs.settings.quantities import (
     plain_values,
 )
 from gekf_jax.logs.settings.reading import GnssFormat, ImuFormat, SensorFormat, TrajectoryFormat
-from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml
+from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, from_own_folder, load_toml
 from gekf_jax.navigator.settings import Settings, require_free_name
 from gekf_jax.sensors import BUILT_IN
 from gekf_jax.sensors.sensor import Sensor, sensor_types
@@ -29,13 +29,7 @@ FORMAT_VERSION = 1
 _READING_KEYS = {"imu": (ImuPreset, ImuFormat), "gnss": (GnssFormat,)}
 
 
-def _from_own_folder(file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
-    # Absolute, so that a configuration written to another folder finds the same file.
-    folder = (info.context or {}).get("folder")
-    return (folder / file).absolute() if file and folder else file
-
-
-_File = Annotated[Path | None, pydantic.AfterValidator(_from_own_folder)]
+_File = Annotated[Path | None, pydantic.AfterValidator(from_own_folder)]
 
 
 class _SensorFile(SensorFormat):

@@ -11,22 +11,37 @@ import pydantic
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import keys_of
+from gekf_jax.logs.readers import read_trajectory
 from gekf_jax.logs.settings import quantities
 from gekf_jax.logs.settings.quantities import key_type, keys_for
-from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, load_toml, suggest
+from gekf_jax.logs.settings.reading import TrajectoryFormat
+from gekf_jax.logs.settings.toml_file import (
+    TomlTable,
+    dump_toml,
+    from_own_folder,
+    load_toml,
+    suggest,
+)
 from gekf_jax.sensors import BUILT_IN
 from gekf_jax.sensors.sensor import Sensor, sensor_types
 from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, SensorSpec, Start, builtin
 from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table
+from gekf_jax.simulation.motion import Motion
+from gekf_jax.simulation.requirements import QUANTITIES, Requirement
 from gekf_jax.simulation.segments import Segment
 from gekf_jax.specs import IMU_GRADES, ImuSpec, StartSpec
-from gekf_jax.units import parse_quantity
+from gekf_jax.units import format_quantity, parse_quantity
 
 # The types of the keys that are a `Scenario`'s own, which a file spreads over its tables.
 _AttitudeError: Any = key_type(keys_of(Scenario)["attitude_error"])
 _ImuRate: Any = key_type(keys_of(Scenario)["imu_rate"])
 _Duration: Any = key_type(keys_of(Scenario)["duration"])
+
+_POSE = tuple(keys_of(Start))
+_STAND_IN_SECONDS = 60
+# No navigator is asked for an attitude this poor (rad), so such a limit was meant in degrees.
+_LARGEST_BARE_LIMIT = 0.1
 
 
 class _Table(TomlTable):
@@ -117,6 +132,43 @@ class _Vehicle(TomlTable):
     kind: Literal["free", "car"] = "free"
 
 
+class _Motion(TrajectoryFormat):
+    file: Annotated[Path, pydantic.AfterValidator(from_own_folder)]
+
+    def build(self, vehicle: str) -> Motion:
+        trajectory, warnings = read_trajectory(self.file, self)
+        try:
+            return Motion(trajectory, vehicle, self.model_dump(exclude_unset=True), warnings)
+        except InputError as error:
+            raise InputError(f"{self.file}: {error}") from None
+
+
+class _Requirement(_Table):
+    builds = Requirement
+
+    quantity: str
+    when: Any = None
+    percentile: Any = None
+    below: Any
+
+    @pydantic.model_validator(mode="after")
+    def _require_unit(self, info: pydantic.ValidationInfo) -> "_Requirement":
+        is_angle = QUANTITIES[self.quantity].unit == "deg"
+        is_bare = info.context is not None and not isinstance(self.below, str)
+        if is_angle and is_bare and self.below >= _LARGEST_BARE_LIMIT:
+            raise InputError(
+                f"A bare number is in radians, and {self.below!r} is too large to be likely. Add "
+                f'the unit that you mean, in the form "{self.below:g} deg".'
+            )
+        return self
+
+    @pydantic.field_serializer("below", when_used="json")
+    def _with_unit(self, below: float) -> str:
+        unit = QUANTITIES[self.quantity].unit
+        written = format_quantity(below, unit)
+        return written if isinstance(written, str) else f"{below!r} rad"
+
+
 class _File(_Table):
     format_version: Literal[1] = 1
     base: str | None = None
@@ -130,6 +182,15 @@ class _File(_Table):
     imu_errors: _ImuErrors | None = None
     gnss: _Gnss = _Gnss()
     segments: tuple[Annotated[_Segment, pydantic.Field(discriminator="kind")], ...]
+    motion: _Motion | None = None
+    requirements: tuple[_Requirement, ...] | None = None
+
+    @pydantic.field_validator("requirements", mode="before")
+    @classmethod
+    def _require_headings(cls, requirements: Any) -> Any:
+        if not isinstance(requirements, list | tuple | None):
+            raise InputError("Put each requirement under its own [[requirements]] heading.")
+        return requirements
 
     @pydantic.field_validator("segments", mode="before")
     @classmethod
@@ -139,6 +200,30 @@ class _File(_Table):
         return segments
 
     @pydantic.model_validator(mode="before")
+    @classmethod
+    def _complete(cls, document: Any) -> Any:
+        if document.get("motion") is None:
+            return cls._inherit(document)
+        start = document.get("start", {})
+        clashes = [key for key in ("segments", "level_axes") if key in document]
+        clashes += [f"start.{key}" for key in _POSE if isinstance(start, dict) and key in start]
+        if clashes:
+            raise InputError(f"[motion] takes the place of {', '.join(clashes)}: remove either.")
+        # These stand in until `load_scenario` has read the trajectory, and are never written.
+        merged = cls._inherit(document)
+        stand_in = {"kind": "steady", "duration": _STAND_IN_SECONDS}
+        if isinstance(start, dict):
+            merged = merged | {"start": merged.get("start", {}) | {"latitude": 0, "longitude": 0}}
+        return merged | {"segments": [stand_in], "level_axes": None}
+
+    @pydantic.model_serializer(mode="wrap")
+    def _without_stand_ins(self, serialize: Any) -> dict[str, Any]:
+        tables = serialize(self)
+        if self.motion is not None:
+            del tables["segments"]
+            tables["start"] = {k: v for k, v in tables["start"].items() if k not in _POSE}
+        return tables
+
     @classmethod
     def _inherit(cls, document: Any) -> Any:
         """Fill in what the file leaves out from the built-in scenario that it names as `base`."""
@@ -167,6 +252,8 @@ class _File(_Table):
             "gnss": self.gnss.build(),
             "vehicle": self.vehicle.kind,
             "sensors": {name: table.build() for name, table in self if isinstance(table, _Sensor)},
+            "motion": None,
+            "requirements": tuple(table.build() for table in self.requirements or ()),
         }
         return Scenario(**self.arguments(Scenario) | built)
 
@@ -205,8 +292,12 @@ def load_scenario(
         raise InputError(f"{str(source)!r} is neither a built-in scenario nor a file. {cure}")
     file = load_toml(path, _file_type(sensors or {}))
     loaded = dataclasses.replace(file.build(), name=file.name or path.stem)
+    motion = file.motion and file.motion.build(loaded.vehicle)
     try:
-        leg_table(loaded)
+        if motion is None:
+            leg_table(loaded)
+        else:
+            loaded = dataclasses.replace(loaded, motion=motion, segments=())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return loaded
@@ -225,6 +316,9 @@ def dump_scenario(scenario: Scenario) -> str:
 
     Returns:
         Text that `load_scenario` reads back as exactly this scenario.
+
+    Raises:
+        InputError: if its motion is a trajectory that came from no file.
     """
     return dump_toml(_as_file(scenario))
 
@@ -240,19 +334,29 @@ def _as_file(scenario: Scenario) -> _File:
         | {"errors": dict(spec.errors) or None}
         for name, spec in s.sensors.items()
     }
+    start = vars(s.start_sigma) | {"attitude_error": s.attitude_error}
+    if s.motion is None:
+        segments = [_segment_table(segment) for segment in s.segments]
+        motion = {"level_axes": s.level_axes, "start": vars(s.start) | start, "segments": segments}
+    elif s.motion._table is None:
+        raise InputError(
+            "A scenario's file only names its trajectory. Write that to a file, as by "
+            "write_solution, and name it as `file` under [motion]."
+        )
+    else:
+        motion = {"start": start, "motion": s.motion._table}
     return _file_type({name: spec.sensor for name, spec in s.sensors.items()}).model_validate(
         {
             "name": s.name,
             "duration": s.duration,
             "gravity": s.gravity,
-            "level_axes": s.level_axes,
-            "start": vars(s.start) | vars(s.start_sigma) | {"attitude_error": s.attitude_error},
             "vehicle": {"kind": s.vehicle},
             "imu": {"rate": s.imu_rate, **vars(s.imu)},
             "imu_errors": vars(s.imu_errors) if s.imu_errors else None,
             "gnss": vars(s.gnss) | _sampling(s.gnss) | white,
             **sensors,
-            "segments": [_segment_table(segment) for segment in s.segments],
+            **motion,
+            "requirements": [vars(requirement) for requirement in s.requirements] or None,
         }
     )
 

@@ -72,6 +72,12 @@ def load_toml(path: str | Path, model: type[Model]) -> Model:
     return parse_toml(text, model, source=str(path), folder=path.parent)
 
 
+def from_own_folder(file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
+    """A validator that makes a path absolute, so that a copy in another folder finds the file."""
+    folder = (info.context or {}).get("folder")
+    return (folder / file).absolute() if file and folder else file
+
+
 def parse_toml(
     text: str, model: type[Model], source: str = "TOML", folder: Path | None = None
 ) -> Model:
