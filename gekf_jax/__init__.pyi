@@ -28,6 +28,7 @@ from .ins.gnss import GnssPosition as GnssPosition
 from .ins.gnss import GnssVelocity as GnssVelocity
 from .ins.invariant import InvariantError as InvariantError
 from .ins.presets import ins_filter as ins_filter
+from .montecarlo.linear.analysis import covariance_analysis as covariance_analysis
 from .montecarlo.replay import replay as replay
 from .montecarlo.simulator import Simulator as Simulator
 from .montecarlo.studies import monte_carlo as monte_carlo

@@ -62,6 +62,14 @@ def of_accelerometer(bias_sigma: Array, belief: Belief) -> dict[str, Array]:
     return {"accel_bias": jnp.minimum(square, bias_sigma**2)}
 
 
+def second_order_variance(terms: Terms, belief: Belief, elapsed: Array) -> tuple[list[int], Array]:
+    """The errors that take up these terms, and the variance that each error gains in that time."""
+    elapsed = jnp.clip(elapsed, 0.0, _CORRELATION_TIME / 2)
+    squares = [term(belief) for term in terms]
+    added = 2 * elapsed / _CORRELATION_TIME * sum(map(belief.state.join, squares))
+    return sorted(belief.state.indices(*set().union(*squares))), added
+
+
 class _Memory(NamedTuple):
     inner: Any
     time: Float[Array, ""]
@@ -87,10 +95,7 @@ class _WithSecondOrderNoise(Aid):
         self, filter: Filter, belief: Belief, memory: _Memory, reading: Reading
     ) -> tuple[Belief, _Memory, GatedInnovation]:
         time = reading.context[0]
-        elapsed = jnp.clip(time - memory.time, 0.0, _CORRELATION_TIME / 2)
-        squares = [term(belief) for term in self.terms]
-        added = 2 * elapsed / _CORRELATION_TIME * sum(map(belief.state.join, squares))
-        rows = sorted(belief.state.indices(*set().union(*squares)))
+        rows, added = second_order_variance(self.terms, belief, time - memory.time)
         belief = widened(belief, rows, added)
         belief, inner, innovation = self.inner.apply(filter, belief, memory.inner, reading)
         innovation = dataclasses.replace(innovation, inflation=innovation.inflation + added)

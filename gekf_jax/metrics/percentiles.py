@@ -15,7 +15,7 @@ _MOST_RUNS = 2**32 - 1
 
 
 class Percentile(NamedTuple):
-    """A percentile of some errors, and an interval that holds the true one at least 95% of the time.
+    """A percentile of some errors, and an interval that holds the true one in 95% of samples.
 
     Attributes:
         value: the smallest of the errors that the given share of them do not exceed.

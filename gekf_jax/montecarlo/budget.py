@@ -1,8 +1,8 @@
 """Which sensor to improve: how a scenario's final uncertainty depends on each specification."""
 
-import collections
 import dataclasses
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,31 +12,28 @@ from jaxtyping import Array
 
 from gekf_jax.checks import InputError
 from gekf_jax.devices import on_cpu_unless_chosen
-from gekf_jax.fields import numeric_settings
 from gekf_jax.filtering.errors import ErrorDefinition
-from gekf_jax.filtering.run import Result
 from gekf_jax.ins.presets import error_definition
-from gekf_jax.montecarlo import trial
+from gekf_jax.montecarlo.linear.analysis import left_out, sides, track_of
+from gekf_jax.montecarlo.linear.figures import Slopes, by_proportion, figures_of, slopes
+from gekf_jax.montecarlo.linear.propagation import Covariances
+from gekf_jax.montecarlo.linear.track import Row
 from gekf_jax.montecarlo.plan import Plan
-from gekf_jax.montecarlo.timeline import Part, Window
-from gekf_jax.navigator.drive import drive
-from gekf_jax.navigator.navigator import Navigator
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.sensors.sensor import Source
 from gekf_jax.simulation import Scenario
 from gekf_jax.transformations import FOR_STUDIES, require_untransformed
-from gekf_jax.units import parse_unit
 
-Specs = dict[str, Any]
+_BLOCKS = ("position", "attitude")
 
 
 class Sensitivity(NamedTuple):
     """How one final 1σ depends on one specification, whose axes change in proportion.
 
     Attributes:
-        slope: the derivative, in SI.
-        share: d ln σ / d ln specification, which is also its part of the final variance. Improving
-            it by 1% takes `share`% off the sigma. The shares add up to one.
+        slope: the derivative, in SI. The filter is told of the change, unless it was given
+            settings of its own.
+        share: its part of the final variance. The shares add up to one. Where the filter's settings
+            are the true ones, improving it by 1% takes `share`% off the sigma.
     """
 
     slope: float
@@ -45,7 +42,7 @@ class Sensitivity(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ErrorBudget:
-    """The uncertainty at the end of a scenario, and where it comes from.
+    """The true error at the end of a scenario, and where it comes from.
 
     Attributes:
         position_sigma: the root of the three position variances, m.
@@ -68,13 +65,13 @@ def error_budget(
     frame: str = "ecef",
     navigator: bool | Settings = False,
 ) -> ErrorBudget:
-    """Differentiate the covariance of a filter that follows the true path.
+    """Divide the final errors of `covariance_analysis` among their sources.
 
     To ask about another moment, such as the end of an outage, set the scenario's `duration`.
 
     Args:
         scenario: the motion and its sensors.
-        filter: a name or an error definition, as for `ins_filter`.
+        filter: a name or an error definition, as for `ins_filter`. To first order all are alike.
         frame: "ecef" or "ned".
         navigator: as for `monte_carlo`. With False the filter has GNSS alone.
 
@@ -85,104 +82,45 @@ def error_budget(
         InputError: if a final variance is not positive.
     """
     require_untransformed("error_budget", FOR_STUDIES, scenario, navigator)
-    plan = Plan(scenario, frame, navigator=navigator)
-    chosen = plan.navigator(error_definition(filter))
-    exact = eqx.tree_at(lambda world: world.hardware.scale, plan.world, np.zeros(()))
-    specs = _specifications(plan, chosen.settings)
-    # Forward mode, one specification at a time: it needs no memory, whatever the length.
-    nothing = {name: np.zeros_like(value) for name, value in specs.items()}
-    nudges = [nothing | {name: value} for name, value in specs.items()]
-    first, errors = jax.jit(trial.initialise)(exact, np.uint32(0), plan.first, np.uint32(0))
-    started = [_start(chosen, specs, nudge, exact, plan.first, first, errors) for nudge in nudges]
+    error_definition(filter)
+    timelines: dict = {}
+    plan = Plan(scenario, frame, navigator=navigator, timelines=timelines)
+    is_plain = navigator is False
+    truth, _ = sides(plan.scenario, navigator, frame)
+    belief = plan.settings
+    for message in left_out(plan.scenario, truth, belief):
+        warnings.warn(message, stacklevel=3)
+    track = track_of(plan.scenario, belief, plain=is_plain, frame=frame, timelines=timelines)
+    found = jax.device_get(_final_variances(truth, belief, track.rows))
 
-    def advance(carry: tuple, chunk: tuple[Part, Window]) -> tuple[tuple, list]:
-        _, window = chunk
-        sensors, simulated, _ = _simulate(exact, window, carry[0])
-        both = zip(nudges, carry[1], strict=True)
-        pairs = [_filter(chosen, specs, nudge, window, simulated, pair) for nudge, pair in both]
-        return (sensors, pairs), pairs
-
-    (pairs,) = collections.deque(drive(advance, (first, started), plan.windows()), maxlen=1)
-    belief = pairs[0][0].belief
-    sigmas = []
+    true = by_proportion(truth, found.truth)
+    told = by_proportion(belief, found.belief)
+    figures = figures_of(truth, track.rows.aids)
     tables = []
-    for block in ("position", "attitude"):
-        rows = belief.state.block(block).errors
-        variance = float(np.diag(belief.covariance)[rows].sum())
+    for index, (block, variance) in enumerate(zip(_BLOCKS, found.values, strict=True)):
         if not variance > 0:
             raise InputError(f"The final {block} variance is {variance}: check the specifications.")
         table = {}
-        for (name, value), (_, change) in zip(specs.items(), pairs, strict=True):
-            share = float(np.diag(change.belief.covariance)[rows].sum()) / variance / 2
-            size = float(np.sqrt(np.mean(value**2)))
-            table[name] = Sensitivity(share * variance**0.5 / size if size else 0.0, share)
-        sigmas.append(variance**0.5)
+        for name, changes in true.items():
+            change = changes[index]
+            if not isinstance(navigator, Settings) and _follows_truth(name, is_plain):
+                change += told[name][index]
+            size = np.sqrt(np.mean(figures[name] ** 2))
+            slope = change / (2 * variance**0.5 * size) if size else 0.0
+            table[name] = Sensitivity(float(slope), float(changes[index] / (2 * variance)))
         tables.append(dict(sorted(table.items(), key=lambda item: -item[1].share)))
-    return ErrorBudget(sigmas[0], sigmas[1], tables[0], tables[1])
+    position, attitude = np.sqrt(found.values).tolist()
+    return ErrorBudget(position, attitude, *tables)
 
 
-def _specifications(plan: Plan, settings: Settings) -> Specs:
-    """The noises and sigmas of the IMU, the start, and each table that aids the filter."""
-    specs = {}
-    for name, table in settings.tables.items():
-        aids = table.aids(name, settings.imu) if isinstance(table, Source) else {}
-        if name not in ("imu", "start") and not aids.keys() & plan.aids.keys():
-            continue
-        for key, declared in numeric_settings(table).items():
-            own = f"{name}_{key.partition('_')[0]}"
-            unused = own in aids and own not in plan.aids
-            # A factor only repeats its sigma's share, and a time is no source of error.
-            is_time = parse_unit(declared.unit).dimension == parse_unit("s").dimension
-            is_factor = key.endswith(("factor", "fraction"))
-            other = declared.sign == "any" or declared.fit == "never" or is_factor
-            if not (unused or is_time or other or getattr(table, key) is None):
-                specs[f"{name}.{key}"] = getattr(table, key)
-    return specs
-
-
-def _with(navigator: Navigator, specs: Specs) -> Navigator:
-    def leaves(tree: Navigator) -> list:
-        tables = tree.settings.tables
-        paths = (name.rpartition(".") for name in specs)
-        return [getattr(tables[table], key) for table, _, key in paths]
-
-    return eqx.tree_at(leaves, navigator, [*specs.values()])
-
-
-_simulate = jax.jit(trial.simulate)
+def _follows_truth(name: str, is_plain: bool) -> bool:
+    """A navigator keeps its own starting sigmas, whatever a scenario's are."""
+    return is_plain or not name.startswith("start.")
 
 
 @eqx.filter_jit
-def _start(
-    navigator: Navigator,
-    specs: Specs,
-    nudge: Specs,
-    world: trial.World,
-    first: Window,
-    realisation: trial.Realisation,
-    errors: Array,
-) -> tuple[Result, Result]:
-    """A run and its derivative along `nudge`."""
+def _final_variances(truth: Settings, belief: Settings, rows: Row) -> Slopes:
+    def variances(found: Covariances) -> Array:
+        return jnp.stack([found.variance[block][-1].sum() for block in _BLOCKS])
 
-    def start(specs: Specs) -> Result:
-        return trial.start(_with(navigator, specs), world, first, realisation, errors)
-
-    # Without weak types, as they come back from `_filter`, so that it compiles once.
-    return jax.tree.map(lambda x: jnp.array(x, x.dtype), eqx.filter_jvp(start, (specs,), (nudge,)))
-
-
-@eqx.filter_jit
-def _filter(
-    navigator: Navigator,
-    specs: Specs,
-    nudge: Specs,
-    window: Window,
-    simulated: trial.Simulated,
-    pair: tuple[Result, Result],
-) -> tuple[Result, Result]:
-    """The same, one window later."""
-
-    def advance(specs: Specs, run: Result) -> Result:
-        return trial.filter_window(_with(navigator, specs), window, simulated, run, stride=1)
-
-    return eqx.filter_jvp(advance, (specs, pair[0]), (nudge, pair[1]))
+    return slopes(variances, truth, belief, rows)

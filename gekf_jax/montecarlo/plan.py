@@ -84,7 +84,7 @@ class Plan:
             raise InputError(
                 "The filters assume GNSS velocity, but the scenario's receiver has none."
             )
-        settings = _believed(assumed, frame, navigator)
+        settings = believed(assumed, frame, navigator)
         self.warnings = tuple(_left_out(scenario, navigator))
         if navigator is False:
             gnss = dataclasses.replace(scenario.gnss, delay=0.0, outlier_rate=0.0)
@@ -257,7 +257,8 @@ def _rows(table: PyTree, rows: np.ndarray) -> PyTree:
     return jax.tree.map(operator.itemgetter(rows), table)
 
 
-def _believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Settings:
+def believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Settings:
+    """The settings of a study's filters."""
     if navigator is False:
         settings = assumed.settings(frame).replace(
             imu=_paper_model(assumed.imu),

@@ -16,7 +16,7 @@ from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.ins.logged import LoggedSample, for_logs
 from gekf_jax.ins.observability import constrained
 from gekf_jax.ins.presets import InertialFilter, prior
-from gekf_jax.ins.second_order import of_accelerometer, with_second_order_noise
+from gekf_jax.ins.second_order import Terms, of_accelerometer, with_second_order_noise
 from gekf_jax.ins.state import nav_state
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import Steps
@@ -103,16 +103,25 @@ def assemble(
             filter = filter.with_dynamics(process)
 
     mean = mean_between(_sample(steps.before), _sample(steps.after), steps.dt)
-    added_noise = _added_noise(settings, steps, core.imu)
-    inputs = LoggedSample(mean.gyro, mean.accel, added_noise, steps.still)
+    inputs = LoggedSample(
+        mean.gyro, mean.accel, added_noise(settings, steps, core.imu), steps.still
+    )
     gate = settings.gate if gated else None
     aids = {name: aid_of(sensor, steps.readings[name], gate) for name, sensor in sensors.items()}
-    if settings.observability_constraint:
-        first = next(name for name, sensor in sensors.items() if not isinstance(sensor, Assumption))
-        terms = [s.second_order for s in sensors.values() if isinstance(s, SecondOrder)]
-        terms.insert(0, Partial(of_accelerometer, settings.imu.accel_bias_sigma))
-        aids[first] = with_second_order_noise(aids[first], tuple(terms))
+    second_order = second_order_aid(settings, sensors)
+    if second_order is not None:
+        name, terms = second_order
+        aids[name] = with_second_order_noise(aids[name], terms)
     return Assembly(filter, belief, Schedule(steps.dt, inputs, aids))
+
+
+def second_order_aid(settings: Settings, sensors: dict[str, Sensor]) -> tuple[str, Terms] | None:
+    """The aid before whose readings the second-order terms add their noise, and those terms."""
+    if not settings.observability_constraint:
+        return None
+    first = next(name for name, sensor in sensors.items() if not isinstance(sensor, Assumption))
+    terms = [s.second_order for s in sensors.values() if isinstance(s, SecondOrder)]
+    return first, (Partial(of_accelerometer, settings.imu.accel_bias_sigma), *terms)
 
 
 def _prior(core: InertialFilter, settings: Settings, start: Alignment) -> Belief:
@@ -137,7 +146,7 @@ def imu_features(steps: Steps, imu: ImuSpec) -> Features:
     return motion_features((steps.before + steps.after) / 2) | vibration
 
 
-def _added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
+def added_noise(settings: Settings, steps: Steps, imu: ImuSpec) -> Any:
     """The steps' own, the vibration's, and what the IMU's noise model adds or takes away."""
     added: Any = steps.added_noise
     if steps.vibration is not None:

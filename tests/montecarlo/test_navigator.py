@@ -115,8 +115,10 @@ def test_the_error_budget_covers_every_sensor(folder):
         standstill={"detect": False}, gnss={"use_velocity": False}, observability_constraint=False
     )
     budget = error_budget(scenario, navigator=settings)
-    worse = settings.replace(odometer={"sigma": 0.1001})
-    change = error_budget(scenario, navigator=worse).position_sigma - budget.position_sigma
+    odometer = scenario.sensors["odometer"]
+    odometer = replace(odometer, sensor=replace(odometer.sensor, sigma=0.1001))
+    worse = replace(scenario, sensors={"odometer": odometer})
+    change = error_budget(worse, navigator=settings).position_sigma - budget.position_sigma
     assert budget.position["odometer.sigma"].slope == pytest.approx(change / 1e-4, rel=0.01)
 
 

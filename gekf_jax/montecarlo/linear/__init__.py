@@ -1,0 +1,1 @@
+"""Linear covariance analysis: what a study would find, with no runs."""
