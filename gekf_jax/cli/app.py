@@ -17,7 +17,7 @@ from gekf_jax.cli import commands, console
 BAD_INPUT = 2
 INTERRUPTED = 130
 # The commands that filter many runs at once. No other has anything to gain from a GPU.
-_STUDIES = {"montecarlo", "paper"}
+_STUDIES = {"montecarlo", "design", "paper"}
 
 
 def _show_version(wanted: bool) -> None:

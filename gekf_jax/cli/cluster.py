@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import re
+import socket
+from pathlib import Path
 from typing import Annotated
 
 import jax
@@ -41,13 +43,21 @@ def use_cores(cores: int | None) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Cluster:
-    """This process's place among those that share a campaign."""
+    """This process's place among those that share a campaign.
+
+    Attributes:
+        neighbours: the indices of the processes on its host, its own among them.
+    """
 
     index: int = 0
     count: int = 1
+    neighbours: tuple[int, ...] = (0,)
+    _mark: Path | None = None
 
     @classmethod
-    def join(cls, coordinator: str | None, count: int | None, index: int | None) -> "Cluster":
+    def join(
+        cls, coordinator: str | None, count: int | None, index: int | None, folder: Path
+    ) -> "Cluster":
         if coordinator is None:
             if count not in (None, 1) and index is not None:
                 raise InputError(
@@ -63,6 +73,10 @@ class Cluster:
         jax.config.update("jax_cpu_collectives_implementation", None)
         # That service would swallow the signal with which a scheduler ends a job.
         jax.config.update("jax_enable_preemption_service", False)
+        # Each has left its mark by the time that all have met.
+        marks = [folder / f".process-{number}" for number in range(count)]
+        host = socket.gethostname()
+        marks[index].write_text(host)
         jax.distributed.initialize(
             coordinator,
             count,
@@ -70,7 +84,17 @@ class Cluster:
             coordinator_bind_address=coordinator,
             cluster_detection_method="deactivate",
         )
-        return cls(index, count)
+        neighbours = [
+            n for n, mark in enumerate(marks) if mark.exists() and mark.read_text() == host
+        ]
+        return cls(index, count, tuple(neighbours), marks[index])
+
+    def own_card(self) -> contextlib.AbstractContextManager:
+        """Within it, processes on one host each use one of its GPUs. One alone uses them all."""
+        cards = jax.local_devices()
+        if len(self.neighbours) == 1 or cards[0].platform == "cpu":
+            return contextlib.nullcontext()
+        return jax.default_device(cards[self.neighbours.index(self.index) % len(cards)])
 
     def share(self, runs: int) -> range:
         return range(runs * self.index // self.count, runs * (self.index + 1) // self.count)
@@ -79,3 +103,5 @@ class Cluster:
         """Wait until every process is done with the checkpoint."""
         if jax.distributed.is_initialized():
             jax.distributed.shutdown()
+        if self._mark is not None:
+            self._mark.unlink(missing_ok=True)

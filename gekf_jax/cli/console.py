@@ -5,11 +5,15 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import rich.box
 import rich.console
 import rich.table
 import rich.text
+
+if TYPE_CHECKING:
+    from gekf_jax.report.page import Table
 
 _SECONDS_BETWEEN_LINES = 10.0
 
@@ -17,6 +21,10 @@ _SECONDS_BETWEEN_LINES = 10.0
 def _printable(text: str) -> str:
     """Text quoted from a file may hold control characters, which a terminal would obey."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(result: str) -> None:
+    print(_printable(result))
 
 
 def note(message: str) -> None:
@@ -41,6 +49,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
         grid.add_row(*(rich.text.Text(_printable(cell)) for cell in cells))
     rich.console.Console(width=None if sys.stdout.isatty() else 120).print(grid)
+
+
+def show(*tables: "Table") -> None:
+    """Print tables of a report."""
+    for one in tables:
+        table(one.header, [[getattr(cell, "text", cell) for cell in row] for row in one.rows])
 
 
 @contextlib.contextmanager

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from gekf_jax.checks import InputError
+from gekf_jax.cli import console
 from gekf_jax.ins.presets import FILTER_NAMES
 from gekf_jax.ins.state import FRAMES
 
 if TYPE_CHECKING:
+    from gekf_jax.simulation import Scenario
+
     FilterName = str
     FrameName = str
 else:
@@ -52,6 +55,13 @@ ScenarioSource = Annotated[
         metavar="SCENARIO", help="A TOML file, or paper, paper-misaligned, car or drone."
     ),
 ]
+
+
+def describe_motion(scenario: "Scenario") -> None:
+    """Say how a scenario's trajectory was read and fitted, if it has one."""
+    if scenario.motion is not None:
+        console.warn(*scenario.motion._warnings)
+        console.note(str(scenario.motion))
 
 
 def log_names(*paths: Path | None) -> str:

@@ -83,10 +83,7 @@ class Campaign:
     ) -> Iterator[Tallied]:
         """Successive chunks of `runs`. `progress` is told the runs done, of all."""
         devices = batches.devices()
-        size = batches.batch_size(
-            devices, len(runs), limit, lambda n: batches.peak_bytes(self.compile(devices[0], n))
-        )
-        self.compile(devices[0], size)
+        size = self.prepare(len(runs), limit)
         for offset in range(0, len(runs), size * len(devices)):
             chunk = runs[offset : offset + size * len(devices)]
 
@@ -95,6 +92,19 @@ class Campaign:
                     progress(done + share * count, len(runs))
 
             yield self._chunk(devices, chunk, size, report, with_sizes)
+
+    def prepare(self, runs: int, limit: int | None = None) -> int:
+        """Compile for so many runs, and return how many each device takes at once."""
+        devices = batches.devices()
+        size = batches.batch_size(
+            devices, runs, limit, lambda n: batches.peak_bytes(self.compile(devices[0], n))
+        )
+        self.compile(devices[0], size)
+        return size
+
+    def run(self, runs: int) -> MonteCarloResult:
+        tallies = (chunk.tally for chunk in self.chunks(range(runs)))
+        return self.summarize(functools.reduce(operator.add, tallies), runs)
 
     def compile(self, device: Any, size: int) -> list[Any]:
         """The compiled programs for a batch of `size` runs, in the order of their first use."""

@@ -11,22 +11,14 @@ from typing import Any
 import numpy as np
 
 from gekf_jax.checks import InputError
-from gekf_jax.fields import keys_of
 from gekf_jax.montecarlo.campaign import Campaign, Filters, Progress, Tallied, require_count
+from gekf_jax.montecarlo.keys import changed
 from gekf_jax.montecarlo.statistics import MonteCarloResult, estimate
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.simulation import Scenario
-from gekf_jax.specs import ImuSpec, StartSpec
+from gekf_jax.specs import ImuSpec
 from gekf_jax.transformations import FOR_STUDIES, require_untransformed
-
-# The keys of a scenario's file that are elsewhere in a `Scenario`.
-_FIELDS = {
-    "imu.rate": "imu_rate",
-    "vehicle.kind": "vehicle",
-    "start.attitude_error": "attitude_error",
-}
-_FIELDS |= {f"start.{name}": f"start_sigma.{name}" for name in vars(StartSpec())}
 
 
 def monte_carlo(
@@ -120,24 +112,34 @@ def sweep(
     """
     require_untransformed("sweep", FOR_STUDIES, scenario, grid, filters, seed, navigator)
     points = list(itertools.product(*grid.values()))
-    campaigns = []
     timelines: dict = {}
-    for path in grid if navigator is False else ():
-        own = path.removeprefix("assumed.")
-        if own.startswith(("gnss.delay", "gnss.outlier")) or own.split(".")[0] in scenario.sensors:
-            raise InputError(f"{own} has no effect on the plain filter: give navigator=True.")
+    campaigns = []
     for point in points:
-        true = scenario
-        beliefs = {}
-        for path, value in zip(grid, point, strict=True):
-            if path.startswith("assumed."):
-                beliefs[path.removeprefix("assumed.")] = value
-            else:
-                true = _changed(true, path, value)
-        choices = _believing(true, navigator, beliefs) | {"precision": precision}
-        campaigns.append(Campaign.of(true, filters, frame, seed, timelines=timelines, **choices))
+        true, choices = at_point(scenario, dict(zip(grid, point, strict=True)), navigator)
+        choices |= {"precision": precision, "timelines": timelines}
+        campaigns.append(Campaign.of(true, filters, frame, seed, **choices))
     results = _complete(campaigns, scenario, runs, chunk_size, progress)
     return {tuple(map(_hashable, point)): one for point, one in zip(points, results, strict=True)}
+
+
+def at_point(
+    scenario: Scenario, values: Mapping[str, Any], navigator: bool | Settings
+) -> tuple[Scenario, dict[str, Any]]:
+    """The true scenario at a point of a sweep, and its study's `assumed` and `navigator`."""
+    true = scenario
+    beliefs = {}
+    for path, value in values.items():
+        own = path.removeprefix("assumed.")
+        is_left_out = own.startswith(("gnss.delay", "gnss.outlier"))
+        if navigator is False and (is_left_out or own.split(".")[0] in scenario.sensors):
+            raise InputError(
+                f"{own} has no effect on the plain filter: give --navigator, or navigator=True."
+            )
+        if own == path:
+            true = changed(true, path, value)
+        else:
+            beliefs[own] = value
+    return true, _believing(true, navigator, beliefs)
 
 
 def _complete(
@@ -217,7 +219,7 @@ def _believing(true: Scenario, navigator: bool | Settings, beliefs: Mapping[str,
     for path, value in beliefs.items():
         # A receiver states its own sigmas; all else that a navigator believes is in its settings.
         if navigator is False or path in ("gnss.position_sigma", "gnss.velocity_sigma"):
-            assumed = _changed(assumed, path, value)
+            assumed = changed(assumed, path, value)
         elif path == "gnss.delay":
             keys |= {"gnss.position_delay": value, "gnss.velocity_delay": value}
         else:
@@ -228,25 +230,6 @@ def _believing(true: Scenario, navigator: bool | Settings, beliefs: Mapping[str,
         new = ImuSpec.preset(value) if path == "imu.preset" else {key: value} if key else value
         navigator = settings.replace(**{table: new})
     return {"assumed": assumed, "navigator": navigator}
-
-
-def _changed(table: Any, path: str, value: Any) -> Any:
-    if path == "imu.preset":
-        return dataclasses.replace(table, imu=ImuSpec.preset(value))
-    name, _, rest = _FIELDS.get(path, path).partition(".")
-    if name in getattr(table, "sensors", ()):
-        spec = table.sensors[name]
-        rest = f"sensor.{rest}" if rest in keys_of(spec.sensor) else rest
-        spec = _changed(spec, rest, value) if rest else value
-        return dataclasses.replace(table, sensors={**table.sensors, name: spec})
-    names = [f.name for f in dataclasses.fields(table)] if dataclasses.is_dataclass(table) else []
-    if name not in names:
-        names += (
-            keys_of(table.sensor) if hasattr(table, "sensor") else getattr(table, "sensors", ())
-        )
-        raise InputError(f"There is no setting {name!r} to sweep: choose from {', '.join(names)}.")
-    new = _changed(getattr(table, name), rest, value) if rest else value
-    return dataclasses.replace(table, **{name: new})
 
 
 def _hashable(value: Any) -> Any:

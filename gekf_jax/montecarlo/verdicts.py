@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from gekf_jax.metrics.percentiles import percentile, runs_to_decide
+from gekf_jax.metrics.percentiles import Percentile, percentile, runs_to_decide
 from gekf_jax.montecarlo.tally import NAMED_RUNS
-from gekf_jax.simulation.requirements import QUANTITIES, Requirement
+from gekf_jax.simulation.requirements import QUANTITIES, Quantity, Requirement
 from gekf_jax.tables import Columns
 
 
@@ -68,10 +68,14 @@ def judge(requirement: Requirement, runs: NDArray, errors: NDArray) -> Complianc
     return Compliance(requirement, *found, "undecided", needed, worst)
 
 
-def interval_text(found: Compliance) -> str:
-    """As in "1.8 m (1.65 to 1.97)"."""
-    quantity = QUANTITIES[found.requirement.quantity]
+def interval_text(found: Compliance | Percentile, quantity: Quantity | None = None) -> str:
+    """As in "1.8 m (1.65 to 1.97)". A bare percentile needs its `quantity`."""
+    if isinstance(found, Compliance):
+        quantity = QUANTITIES[found.requirement.quantity]
+    assert quantity is not None
     value, lower, upper = np.array([found.value, found.lower, found.upper]) * quantity.scale
+    if np.isnan(value):
+        return "unknown"
     if np.isinf(value):
         return "too many failed runs"
     interval = f"{lower:.3g} to {upper:.3g}" if np.isfinite(upper) else f"{lower:.3g} or more"

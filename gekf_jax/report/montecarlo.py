@@ -5,11 +5,15 @@ import numpy as np
 from gekf_jax.filtering.state import Status
 from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.statistics import MonteCarloResult
+from gekf_jax.montecarlo.verdicts import interval_text
 from gekf_jax.report import montecarlo_figures as figures
 from gekf_jax.report.montecarlo_data import peak
 from gekf_jax.report.montecarlo_figures import label
-from gekf_jax.report.page import Chart, Section, Table, Verdict, render_page
+from gekf_jax.report.page import Block, Chart, Section, Table, Verdict, render_page
+from gekf_jax.report.requirements import outage_percentiles, requirement_section, requirement_table
 from gekf_jax.sensors.states import DISPLAYS
+from gekf_jax.simulation import Scenario
+from gekf_jax.simulation.requirements import QUANTITIES
 
 # Chance takes a right filter's mean NEES past its upper bound now and then, but never this far.
 _FAR_ABOVE = 1.5
@@ -49,15 +53,38 @@ def consistency_table(result: MonteCarloResult) -> Table:
 
 def outage_tables(result: MonteCarloResult) -> list[Table]:
     """One table, or none if the scenario has no outage."""
-    rows = [
-        (label(name), one.start, one.seconds, one.horizontal_rms, one.horizontal_sigma)
-        for name, stats in result.filters.items()
-        for one in stats.outages
-    ]
-    header = ("Filter", "Outage at (s)", "Length (s)", "RMS horizontal error (m)", "Predicted (m)")
+    rows = []
+    for name, stats in result.filters.items():
+        for index, one in enumerate(stats.outages):
+            found = outage_percentiles(stats, index).values()
+            shares = [interval_text(share, QUANTITIES["horizontal"]) for share in found]
+            sizes = one.horizontal_rms, one.horizontal_sigma
+            rows.append((label(name), one.start, one.seconds, *sizes, *shares))
     if not rows:
         return []
-    return [Table(header, rows, "Each GNSS outage at its last step before a fix.")]
+    header = (
+        "Filter",
+        "Outage at (s)",
+        "Length (s)",
+        "RMS (m)",
+        "Predicted (m)",
+        "CEP",
+        "95% of runs",
+    )
+    caption = (
+        "The horizontal error of each GNSS outage at its last step before a fix. The percentiles "
+        "have their 95% intervals."
+    )
+    return [Table(header, rows, caption)]
+
+
+def leading_tables(result: MonteCarloResult) -> list[Table]:
+    verdicts = requirement_table(result)
+    return [
+        *([verdicts] if verdicts.rows else []),
+        consistency_table(result),
+        *outage_tables(result),
+    ]
 
 
 def failures(result: MonteCarloResult) -> list[str]:
@@ -74,7 +101,9 @@ def _status(status: Status) -> str:
     return status.name.lower().replace("_", " ")
 
 
-def render(result: MonteCarloResult, scenario: str, frame: str, seed: int, navigator: bool) -> str:
+def render(
+    result: MonteCarloResult, scenario: Scenario, frame: str, seed: int, navigator: bool
+) -> str:
     findings = [f"{label(n)}: {verdict(stats.nees).text}." for n, stats in result.filters.items()]
     conclusion = (
         f"{' '.join(findings)} That is the verdict of a two-sided test of whether the final errors "
@@ -90,7 +119,7 @@ def render(result: MonteCarloResult, scenario: str, frame: str, seed: int, navig
         "innovation squared (NIS) of the readings. Above the band a filter is overconfident, "
         "below it too cautious. A consistent filter is outside at about one time in a hundred. "
     )
-    title = f"Monte Carlo study of {scenario}"
+    title = f"Monte Carlo study of {scenario.name}"
     if navigator:
         title += ", with the navigator"
         over_time += "The navigator's cautious assumptions can put it below more often. "
@@ -106,9 +135,15 @@ def render(result: MonteCarloResult, scenario: str, frame: str, seed: int, navig
         *([paired_section(result)] if result.differences else []),
         Section("The worst runs", [_worst_table(result)]),
     ]
+    opening: list[Block] = [conclusion, consistency_table(result), *outage_tables(result)]
+    if scenario.requirements:
+        opening.insert(0, requirement_table(result))
+        sections.insert(0, requirement_section(result))
+    if scenario.motion is not None:
+        sections.append(Section("The motion", [str(scenario.motion)]))
     return render_page(
         title,
-        [conclusion, consistency_table(result), *outage_tables(result)],
+        opening,
         sections,
         subtitle=f"{result.runs:,} runs of {result.time[-1]:g} s ({result.steps:,} steps) in "
         f"{frame.upper()}, seed {seed}",
@@ -125,16 +160,20 @@ def paired_section(result: MonteCarloResult) -> Section:
 
 
 def _worst_table(result: MonteCarloResult) -> Table:
-    rows = [
-        [
-            label(name),
-            str(run.run),
-            run.final_nees,
-            _status(run.status),
-            None if run.status == Status.OK else run.failed_step,
-        ]
-        for name, stats in result.filters.items()
-        for run in stats.worst[:5]
-    ]
+    rows = []
+    for name, stats in result.filters.items():
+        quantities = [QUANTITIES[found.requirement.quantity] for found in stats.requirements]
+        for run in stats.worst[:5]:
+            errors = stats.errors.requirements[stats.errors.run == run.run].ravel()
+            sizes = [
+                error * quantity.scale for error, quantity in zip(errors, quantities, strict=False)
+            ]
+            step = None if run.status == Status.OK else run.failed_step
+            rows.append(
+                [label(name), str(run.run), *sizes, run.final_nees, _status(run.status), step]
+            )
+    limited = [f"Requirement {number} ({one.unit})" for number, one in enumerate(quantities, 1)]
     caption = "To see one in full, run again with --replay RUN, one --filter and another --out."
-    return Table(("Filter", "Run", "Final NEES", "Status", "Failed at step"), rows, caption)
+    return Table(
+        ("Filter", "Run", *limited, "Final NEES", "Status", "Failed at step"), rows, caption
+    )

@@ -6,10 +6,14 @@ import numpy as np
 
 from gekf_jax.metrics.consistency import Consistency
 from gekf_jax.montecarlo.statistics import FilterStatistics, MonteCarloResult
+from gekf_jax.montecarlo.verdicts import run_columns
+from gekf_jax.report.requirements import outage_summaries, requirement_summaries
+from gekf_jax.simulation import Scenario
+from gekf_jax.tables import Columns
 
 
 def summary(result: MonteCarloResult) -> dict[str, Any]:
-    """The end of the study. `failed_runs`, `nees` and `outages` are the first filter's."""
+    """The end of the study. The keys that `filters` has too are the first filter's."""
     filters = {
         name: _filter_summary(stats, result.regular) for name, stats in result.filters.items()
     }
@@ -20,6 +24,7 @@ def summary(result: MonteCarloResult) -> dict[str, Any]:
         "steps": result.steps,
         "nees": first["nees"],
         "outages": first["outages"],
+        "requirements": first["requirements"],
         "warnings": result.warnings,
         "filters": filters,
         "differences": [
@@ -31,11 +36,34 @@ def summary(result: MonteCarloResult) -> dict[str, Any]:
     }
 
 
+def motion_summary(scenario: Scenario) -> dict[str, Any]:
+    return {} if scenario.motion is None else {"departure": scenario.motion.departure}
+
+
+def runs_table(result: MonteCarloResult) -> Columns:
+    """The columns of runs.csv: a row for each filter and run."""
+    tables = []
+    for name, stats in result.filters.items():
+        requirements = [found.requirement for found in stats.requirements]
+        names = np.full(len(stats.errors.run), name)
+        tables.append({"filter": names} | run_columns(stats.errors, requirements))
+    return stacked(tables)
+
+
+def stacked(tables: list[Columns]) -> Columns:
+    """One table under another. A column that one of them lacks is NaN there."""
+    names = dict.fromkeys(name for table in tables for name in table)
+    blanks = [np.full(len(next(iter(table.values()))), np.nan) for table in tables]
+    pairs = list(zip(tables, blanks, strict=True))
+    return {name: np.concatenate([own.get(name, blank) for own, blank in pairs]) for name in names}
+
+
 def _filter_summary(stats: FilterStatistics, regular: np.ndarray) -> dict[str, Any]:
     return {
         "failed_runs": stats.failed_runs,
         "nees": _final(stats.nees) | {"peak": peak(stats.nees)},
-        "outages": stats.outages,
+        "outages": outage_summaries(stats),
+        "requirements": requirement_summaries(stats),
         "physical_nees": _final(stats.physical_nees),
         "nis_per_dof": _final(
             stats.nis_per_dof, np.flatnonzero(np.isfinite(stats.nis_per_dof.mean)).max(initial=0)

@@ -1,6 +1,7 @@
 """`gekf montecarlo`: many simulated runs of a scenario, and whether the filters' bounds hold."""
 
 import hashlib
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -8,11 +9,14 @@ import typer
 
 from gekf_jax.checks import InputError
 from gekf_jax.cli import cluster, console, options
+from gekf_jax.cli.sweeps import parse_sweeps
 from gekf_jax.ins.presets import FILTER_NAMES
 
 if TYPE_CHECKING:
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.montecarlo.replay import Replay
+    from gekf_jax.montecarlo.statistics import MonteCarloResult
+    from gekf_jax.simulation import Scenario
 
 Filters = Annotated[
     list[str] | None,
@@ -59,6 +63,14 @@ ReplayRun = Annotated[
         help="Repeat only this run, and write it out, with its logs for gekf run in log/.",
     ),
 ]
+Sweeps = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sweep",
+        metavar="KEY=V1,V2,...",
+        help="Study each of these values of a scenario's key. Repeat it for a grid.",
+    ),
+]
 
 
 def command(
@@ -79,13 +91,14 @@ def command(
     navigator: Navigator = False,
     config: NavigatorConfig = None,
     precision: Precision = "double",
+    sweep: Sweeps = None,
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
     from gekf_jax.logs.outputs.checkpoint import Checkpoint
     from gekf_jax.logs.outputs.folder import OutputFolder
     from gekf_jax.logs.outputs.simulated import SimulatedLogs
     from gekf_jax.logs.settings.config import Config, load_config
-    from gekf_jax.logs.settings.scenario_file import load_scenario, scenario_to_dict
+    from gekf_jax.logs.settings.scenario_file import files_of, load_scenario, scenario_to_dict
     from gekf_jax.montecarlo.campaign import Campaign, require_count
     from gekf_jax.montecarlo.replay import replay
 
@@ -111,50 +124,125 @@ def command(
         settings["config"] = Config(noise_file=given.noise_file).with_settings(used)
     if given.noise_file is not None:  # so that no campaign is resumed with other weights
         settings["noise_sha256"] = hashlib.sha256(given.noise_file.read_bytes()).hexdigest()
-    files = ("summary.json", "report.html", "statistics.csv", "replay.csv")
-    folder = OutputFolder(out, files, [source, assumed, config, given.noise_file])
+    if scenario.motion is not None:  # or with another trajectory
+        settings["motion_sha256"] = scenario.motion._digest
+    grid = parse_sweeps(sweep or [])
+    if grid and (belief or replay_run is not None):
+        raise InputError(
+            "--sweep goes with neither --assumed nor --replay. To vary what the filters believe, "
+            "sweep keys such as assumed.imu.gyro_noise."
+        )
+    files = ("summary.json", "report.html", "statistics.csv", "runs.csv", "sweep.csv", "replay.csv")
+    inputs = [source, assumed, config, given.noise_file, *files_of(scenario)]
+    folder = OutputFolder(out, files, inputs)
+    options.describe_motion(scenario)
     if replay_run is not None:
         if len(names) > 1:
             raise InputError("--replay takes one --filter.")
         if folder.path("statistics.csv").exists():
             raise InputError(f"--replay would replace the study in {out}. Choose another --out.")
-        logs = SimulatedLogs(out / "log", scenario, [source, assumed, config, given.noise_file])
+        logs = SimulatedLogs(out / "log", scenario, inputs)
         with console.progress(f"Replaying run {replay_run}"):
             one = replay(scenario, names[0], run=replay_run, frame=frame, seed=seed, **choices)
         logs.write(one.log, one.settings, given.noise_file)
         _write_replay(folder, one, settings | {"run": replay_run}, seed, scenario.gnss.outages)
         return
 
-    checkpoint = Checkpoint(out / "checkpoint", settings | {"runs": runs, "seed": seed})
-    done = runs - sum(map(len, checkpoint.missing(range(runs))))
+    # Without a sweep there is one point, which changes nothing.
+    typed = [dict(zip(grid, texts, strict=True)) for texts in itertools.product(*grid.values())]
+    points = [{key: grid[key][text] for key, text in texts.items()} for texts in typed]
+    studies = [(scenario, choices)]
+    checkpoints = [Checkpoint(out / "checkpoint", settings | {"runs": runs, "seed": seed})]
+    if grid:
+        studies = [_at_point(scenario, point, choices) for point in points]
+        settings["sweep"] = {key: list(values) for key, values in grid.items()}
+        identity = settings | {"runs": runs, "seed": seed}
+        checkpoints = [
+            Checkpoint(out / f"checkpoint-{n + 1}", identity) for n in range(len(points))
+        ]
+    done = sum(runs - sum(map(len, one.missing(range(runs)))) for one in checkpoints)
     if done:
-        console.note(f"Resuming: {done} of {runs} runs are done.")
+        console.note(f"Resuming: {done} of {runs * len(points)} runs are done.")
     cluster.use_cores(cores)
-    place = cluster.Cluster.join(coordinator, processes, process_id)
+    place = cluster.Cluster.join(coordinator, processes, process_id, out)
     share = place.share(runs)
-    with console.progress(f"{len(share)} runs of {scenario.name}") as progress:
-        campaign = Campaign.of(scenario, names, frame, seed, **choices)
-        console.warn(*campaign.plan.warnings)
-        checkpoint.complete(campaign, share, chunk_size, progress)
-        result = campaign.summarize(checkpoint.total(campaign, runs), runs)
+    timelines: dict = {}
+    results = []
+    for texts, (true, own), checkpoint in zip(typed, studies, checkpoints, strict=True):
+        title = ", ".join([scenario.name, *(f"{key} = {text}" for key, text in texts.items())])
+        with console.progress(f"{len(share)} runs of {title}") as progress, place.own_card():
+            campaign = Campaign.of(true, names, frame, seed, timelines=timelines, **own)
+            if not results:
+                console.warn(*campaign.plan.warnings)
+            checkpoint.complete(campaign, share, chunk_size, progress)
+            results.append(campaign.summarize(checkpoint.total(campaign, runs), runs))
+        console.warn(*results[-1].warnings[len(campaign.plan.warnings) :])
     place.leave()
     if place.index > 0:
         return
 
+    if grid:
+        _write_sweep(
+            folder, list(zip(typed, points, results, strict=True)), scenario, settings, seed
+        )
+    else:
+        _write_study(folder, results[0], scenario, settings, seed)
+    for checkpoint in checkpoints:
+        checkpoint.remove()
+
+
+def _at_point(scenario: "Scenario", point: dict[str, Any], choices: dict[str, Any]) -> tuple:
+    from gekf_jax.montecarlo.studies import at_point
+
+    try:
+        true, own = at_point(scenario, point, choices["navigator"])
+    except InputError as error:
+        values = " ".join(f"{key}={value}" for key, value in point.items())
+        raise InputError(f"--sweep {values}: {error}") from None
+    return true, choices | own
+
+
+def _write_study(
+    folder: "OutputFolder",
+    result: "MonteCarloResult",
+    scenario: "Scenario",
+    settings: dict,
+    seed: int,
+) -> None:
     from gekf_jax.logs.outputs.writers import write_columns
     from gekf_jax.report import montecarlo as report
     from gekf_jax.report import montecarlo_data as data
 
     console.warn(*report.failures(result))
-    for table in (report.consistency_table(result), *report.outage_tables(result)):
-        rows = [[getattr(cell, "text", cell) for cell in row] for row in table.rows]
-        console.table(table.header, rows)
+    console.show(*report.leading_tables(result))
     write_columns(folder.path("statistics.csv"), result._columns())
-    folder.write_text(
-        "report.html", report.render(result, scenario.name, frame, seed, "config" in settings)
-    )
-    folder.write_summary("montecarlo", data.summary(result), settings=settings, seed=seed)
-    checkpoint.remove()
+    write_columns(folder.path("runs.csv"), data.runs_table(result))
+    page = report.render(result, scenario, settings["frame"], seed, "config" in settings)
+    folder.write_text("report.html", page)
+    summary = data.summary(result) | data.motion_summary(scenario)
+    folder.write_summary("montecarlo", summary, settings=settings, seed=seed)
+
+
+def _write_sweep(
+    folder: "OutputFolder", studies: list[tuple], scenario: "Scenario", settings: dict, seed: int
+) -> None:
+    from gekf_jax.logs.outputs.writers import write_columns
+    from gekf_jax.report import montecarlo_data as data
+    from gekf_jax.report import sweep as report
+
+    points = [report.Point(*study) for study in studies]
+    console.warn(*report.failed_runs(points))
+    for table in report.tables(points):
+        console.say(table.caption)
+        console.show(table)
+    write_columns(folder.path("sweep.csv"), report.columns(points))
+    statistics = [point.result._columns() for point in points]
+    write_columns(folder.path("statistics.csv"), report.by_point(statistics))
+    errors = [data.runs_table(point.result) for point in points]
+    write_columns(folder.path("runs.csv"), report.by_point(errors))
+    folder.write_text("report.html", report.render(points, scenario.name, settings["frame"], seed))
+    summary = report.summary(points) | data.motion_summary(scenario)
+    folder.write_summary("montecarlo", summary, settings=settings, seed=seed)
 
 
 def _write_replay(

@@ -8,6 +8,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.outputs import writers
 from gekf_jax.logs.outputs.folder import OutputFolder
 from gekf_jax.logs.settings.config import Config, dump_config
+from gekf_jax.logs.settings.scenario_file import files_of
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.states import blocks_of, displays
@@ -35,6 +36,7 @@ class SimulatedLogs:
     ) -> None:
         names = {name: f"{name}.csv" for name in ("imu", "gnss", *scenario.sensors, "truth")}
         self._scenario = scenario
+        inputs = [*inputs, *files_of(scenario)]
         self._folder = OutputFolder(folder, [*names.values(), "config.toml"], inputs)
         self._tables = {name: self._folder.path(file) for name, file in names.items()}
         self.files = self._tables | {"config": self._folder.path("config.toml")}

@@ -303,6 +303,12 @@ def load_scenario(
     return loaded
 
 
+def files_of(scenario: Scenario) -> list[Path]:
+    """Those that a scenario's file names."""
+    table = scenario.motion and scenario.motion._table
+    return [table["file"]] if table else []
+
+
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """The tables of a scenario's file, with numbers in SI."""
     return _as_file(scenario).model_dump(exclude_none=True)

@@ -25,6 +25,7 @@ class Slopes(NamedTuple):
     values: Array
     truth: Figures
     belief: Figures
+    covariances: Covariances
 
 
 def figures_of(settings: Settings, aids: Collection[str]) -> Figures:
@@ -47,11 +48,14 @@ def slopes(
 ) -> Slopes:
     """Of the `results`, shape (k,), that are taken from the covariances of all steps."""
 
-    def compute(true: Figures, believed: Figures) -> Array:
-        return results(propagate(_with(truth, true), _with(belief, believed), rows))
+    def compute(true: Figures, believed: Figures) -> tuple[Array, Covariances]:
+        found = propagate(_with(truth, true), _with(belief, believed), rows)
+        return results(found), found._replace(variance={}, assumed_variance={})
 
-    values, pull = jax.vjp(compute, figures_of(truth, rows.aids), figures_of(belief, rows.aids))
-    return Slopes(values, *jax.lax.map(pull, np.eye(len(values))))
+    figures = figures_of(truth, rows.aids), figures_of(belief, rows.aids)
+    values, pull, found = jax.vjp(compute, *figures, has_aux=True)
+    by_truth, by_belief = jax.lax.map(pull, np.eye(len(values)))
+    return Slopes(values, by_truth, by_belief, found)
 
 
 def _with(settings: Settings, figures: Figures) -> Settings:
@@ -67,9 +71,13 @@ def by_proportion(settings: Settings, by_figure: Figures) -> dict[str, np.ndarra
     found = {}
     for name, slope in by_figure.items():
         table, _, key = name.rpartition(".")
-        # A factor only repeats its sigma's share, and a time is no source of error.
-        is_time = parse_unit(settings.unit_of(name)).dimension == parse_unit("s").dimension
-        if not is_time and not key.endswith(("factor", "fraction", "weight")):
+        if is_size(key, settings.unit_of(name)):
             change = np.asarray(slope) * getattr(settings.tables[table], key)
             found[name] = change.reshape(len(change), -1).sum(axis=1)
     return found
+
+
+def is_size(key: str, unit: str) -> bool:
+    """A factor only repeats its sigma's share, and a time is no source of error."""
+    is_time = parse_unit(unit).dimension == parse_unit("s").dimension
+    return not is_time and not key.endswith(("factor", "fraction", "weight"))
