@@ -10,6 +10,7 @@ hooks: [docs/site_hooks.py]
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorial-design.md
       - tutorial-study.md
       - tutorial-fit.md
       - tutorial-audit.md
@@ -26,6 +27,7 @@ nav:
       - learned-noise.md
       - scenarios.md
       - monte-carlo.md
+      - design.md
       - navigator.md
       - filtering.md
       - your-own-model.md

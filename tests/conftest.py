@@ -59,14 +59,14 @@ def _key_paths(value, path):
 def keeps_layout():
     """Check that a command's output still has each JSON key and CSV column that is pinned."""
 
-    def check(command, folder):
+    def check(command, folder, version="v1"):
         present = set()
         for file in folder.glob("*json"):
             present.update(_key_paths(json.loads(file.read_text()), file.name))
         for file in folder.glob("*.csv"):
             with file.open() as lines:
                 present.update(f"{file.name} {name}" for name in next(lines).strip().split(","))
-        pinned = Path(__file__).with_name("formats") / "v1" / "layouts" / f"{command}.txt"
+        pinned = Path(__file__).with_name("formats") / version / "layouts" / f"{command}.txt"
         assert sorted(set(pinned.read_text().splitlines()) - present) == []
 
     return check

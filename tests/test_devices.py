@@ -1,5 +1,6 @@
 """Where work goes when JAX has a GPU. A stand-in takes the GPU's place as the default device."""
 
+import contextlib
 import os
 import sys
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pytest
 
 import gekf_jax as gekf
 from gekf_jax import devices
-from gekf_jax.cli import app
+from gekf_jax.cli import app, cluster
 from gekf_jax.montecarlo import batches
 from gekf_jax.runtime import JaxThreads
 from gekf_jax.simulation import truth
@@ -85,6 +86,7 @@ def test_a_study_takes_every_card_unless_the_cpu_is_chosen(cpu, by_name):
         ("tune", None, "cpu"),
         ("run", "cuda", "cuda"),
         ("montecarlo", None, None),
+        ("design", None, None),
     ],
 )
 def test_only_a_studys_command_opens_the_card(monkeypatch, command, asked, expected):
@@ -96,3 +98,19 @@ def test_only_a_studys_command_opens_the_card(monkeypatch, command, asked, expec
     with pytest.raises(SystemExit):
         app.run_and_exit()
     assert environment.get("JAX_PLATFORMS") == expected
+
+
+def test_processes_on_one_host_each_take_their_own_card(monkeypatch, tmp_path):
+    cards = [SimpleNamespace(platform="gpu", id=number) for number in range(2)]
+    monkeypatch.setattr(jax, "local_devices", lambda: cards)
+    monkeypatch.setattr(jax, "default_device", contextlib.nullcontext)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    hosts = ["a", "b", "a", "c", "b"]
+    for _ in range(2):  # the second time all have arrived, as they have once they meet
+        taken = []
+        for index, host in enumerate(hosts):
+            monkeypatch.setattr(cluster.socket, "gethostname", lambda host=host: host)
+            with cluster.Cluster.join("a:1", len(hosts), index, tmp_path).own_card() as card:
+                taken.append(card and card.id)
+    assert taken == [0, 0, 1, None, 1]

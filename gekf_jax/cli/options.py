@@ -58,9 +58,8 @@ ScenarioSource = Annotated[
 
 
 def describe_motion(scenario: "Scenario") -> None:
-    """Say how a scenario's trajectory was read and fitted, if it has one."""
+    """Say how a scenario's trajectory was fitted, if it has one."""
     if scenario.motion is not None:
-        console.warn(*scenario.motion._warnings)
         console.note(str(scenario.motion))
 
 

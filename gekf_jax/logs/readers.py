@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from gekf_jax.checks import InputError
 from gekf_jax.logs import sources
 from gekf_jax.logs.cleaning import records
+from gekf_jax.logs.cleaning.stamps import SHORTEST_ROLLOVER
 from gekf_jax.logs.formats.messages import Streams
 from gekf_jax.logs.formats.ros import settle_stamps
 from gekf_jax.logs.rows import Rows
@@ -84,6 +87,19 @@ def read_trajectory(
     """
     format = format or TrajectoryFormat()
     rows = stream_rows(Path(path), "gnss", format, POSITION)
+    return records.trajectory_from(rows, format), rows.warnings
+
+
+def read_route(path: Path, format: TrajectoryFormat) -> tuple[Trajectory, list[str]]:
+    """A trajectory to follow. Sorting its rows would make another route, so that is refused."""
+    rows = stream_rows(path, "gnss", format, POSITION)
+    steps = np.diff(rows.columns["time"])
+    backwards = np.flatnonzero((steps < 0) & (steps > -SHORTEST_ROLLOVER))
+    if len(backwards):
+        raise InputError(
+            f"{rows.place(int(backwards[0]) + 1)}: the trajectory's time runs backwards, by "
+            f"{-steps[backwards[0]]:g} s. Put the rows in the order of their times."
+        )
     return records.trajectory_from(rows, format), rows.warnings
 
 

@@ -110,12 +110,12 @@ def design(
             floor = problem.evaluate(problem.lowest).values
         x = np.zeros(len(keys))
         while len(rounds) < _MOST_ROUNDS:
-            # Close to the floor, the keys would have to fall without end to gain anything.
-            is_out_of_reach = np.any(floor > limits) or np.any(rounds and aims < floor)
+            is_out_of_reach = np.any(floor > (aims if rounds else limits))
             with on_cpu():
                 if is_out_of_reach:
                     x = problem.lowest
                 else:
+                    # Close to the floor, the keys would fall without end to gain anything.
                     x = problem.solve(np.maximum(aims, floor / _AIM), x)
                 analysis = problem.evaluate(x)
             values = [key.rounded_down(own) for key, own in zip(keys, x, strict=True)]

@@ -285,6 +285,8 @@ def _paper_model(imu: ImuSpec) -> ImuSpec:
 
 def _left_out(scenario: Scenario, navigator: bool | Settings) -> Iterator[str]:
     gnss = scenario.gnss
+    if scenario.motion is not None:
+        yield from scenario.motion._warnings
     if navigator is False:
         features = {f"its {name}": True for name in scenario.sensors} | {
             "the IMU's drift and misalignment": imu_states(scenario.imu),

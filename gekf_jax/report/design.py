@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # Sources with a smaller share than this are not listed.
 _LEAST_SHARE = 0.01
+_WORSE = 1.2
 
 
 def summary(design: Design) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def _shares(one: Round, index: int) -> dict[str, float]:
 
 def _in_unit(key: Key, value: np.ndarray) -> str:
     parts = np.atleast_1d(_as_one(value)) / parse_unit(key.unit).factor
-    numbers = ", ".join(f"{float(f'{part:.3g}'):,g}" for part in parts)
+    numbers = ", ".join(f"{float(f'{part:.3g}'):g}" for part in parts)
     return numbers if key.unit == "1" else f"{numbers} {key.unit}"
 
 
@@ -136,7 +137,7 @@ def render(design: Design, seed: int) -> str:
         "The RMS error by the analysis (line) and by the study (dots), up to the last requirement. "
         "GNSS outages are shaded."
     )
-    checks = [Chart(_over_time(design), over_time), _round_table(design)]
+    checks: list[Block] = [Chart(_over_time(design), over_time), _round_table(design)]
     sections = [
         Section("What limits the result", [Chart(_limits(design), shares)]),
         *([_trade_section(design)] if design.trades else []),
@@ -214,20 +215,25 @@ def _exchange_table(design: Design) -> Table:
     """For the requirement that is nearest to its limit."""
     index = int(design.chosen.reach.argmax())
     slopes = design.chosen.analysis.slopes[index]
+    values = design.chosen.values
     rows = []
     for place, key in enumerate(design.keys):
-        cells: list[object] = [key.name]
+        cells: list[object] = [key.name, _in_unit(key, _WORSE * values[place])]
         for other, slope in enumerate(slopes):
             # Variances add, so the other key must shed what this one gains.
-            left = 1 - slopes[place] * (1.1**2 - 1) / slope if slope > 0 else -1.0
-            cell = f"{1 - min(left, 1) ** 0.5:.1%}" if left > 0 else "cannot"
-            cells.append(None if other == place else cell)
+            left = 1 - slopes[place] * (_WORSE**2 - 1) / slope if slope > 0 else -1.0
+            if other == place:
+                cells.append(None)
+            elif left > 0:
+                cells.append(_in_unit(design.keys[other], min(left, 1) ** 0.5 * values[other]))
+            else:
+                cells.append("no value")
         rows.append(cells)
     caption = (
-        "If the key of a row is 10% worse, this much must come off the key of a column to keep the "
-        f"{design.chosen.verdicts[index].requirement}."
+        "If the key of a row is 20% worse, any one of the values to its right about makes up for "
+        f"it, and keeps the {design.chosen.verdicts[index].requirement}."
     )
-    return Table(("10% worse", *(key.name for key in design.keys)), rows, caption)
+    return Table(("Key", "20% worse", *(key.name for key in design.keys)), rows, caption)
 
 
 def _over_time(design: Design) -> "Figure":

@@ -21,7 +21,7 @@ _IS_GOOD = {"pass": True, "fail": False, "undecided": None}
 def verdict_of(found: Compliance) -> Verdict:
     text: str = found.verdict
     if found.runs_to_decide is not None:
-        text += f" (about {found.runs_to_decide:,} runs would decide)"
+        text += f" (needs about {found.runs_to_decide:,} runs)"
     return Verdict(text, _IS_GOOD[found.verdict])
 
 

@@ -84,9 +84,9 @@ def summary(points: list[Point]) -> dict[str, Any]:
     return montecarlo_data.summary(points[0].result) | {"sweep": each}
 
 
-def tables(points: list[Point]) -> list[Table]:
-    """One for each requirement."""
-    found: dict[int, Table] = {}
+def tables(points: list[Point]) -> list[tuple[str, Table]]:
+    """A title and a table for each requirement."""
+    found: dict[int, tuple[str, Table]] = {}
     for point, name, stats in _studies(points):
         for index, measure in enumerate(_measures(stats)):
             header = [*point.typed, "Filter", "Found (95% interval)"]
@@ -95,9 +95,9 @@ def tables(points: list[Point]) -> list[Table]:
             if isinstance(measure.found, Compliance):
                 header.append("Verdict")
                 row.append(verdict_of(measure.found))
-            earlier = found[index].rows if index in found else []
+            earlier = found[index][1].rows if index in found else []
             rows = [*earlier, [*row, verdict(stats.nees).text]]
-            found[index] = Table([*header, "Covariance"], rows, f"{measure.title}.")
+            found[index] = measure.title, Table([*header, "Covariance"], rows)
     return list(found.values())
 
 
@@ -132,7 +132,7 @@ def render(points: list[Point], scenario: str, frame: str, seed: int) -> str:
     return render_page(
         f"Sweep of {scenario}",
         [f"{conclusion} All points have the same random draws.", Chart(_figure(points), caption)],
-        [Section("Each point", tables(points))],
+        [Section(title, [table]) for title, table in tables(points)],
         subtitle=f"{points[0].result.runs:,} runs at each of {len(points)} points in "
         f"{frame.upper()}, seed {seed}",
         warnings=[*shared, *failed_runs(points)],

@@ -14,6 +14,10 @@ LONGEST_INTERVAL = 1.1
 # A vehicle's rates are continuous. One that stands this many times further from both of its
 # neighbours than they do from theirs is no motion.
 _STANDS_OUT = 6.0
+# Over this long on either side of a jump (s), a vehicle's path is a cubic.
+_KINK_TIME = 0.5
+# What spreading a kink may add (m/s²). With less, the path would stray by many metres.
+_KINK_ACCELERATION = 0.1
 
 
 def find_jumps(time: NDArray, changes: NDArray) -> NDArray:
@@ -45,3 +49,16 @@ def eased(clock: NDArray, jumps: NDArray, seconds_for: Callable[[float], float])
         x = 1 - (clock[row] - clock[rows]) / seconds
         added[rows] += np.outer(x**2 * (3 - 2 * x), jumps[row])
     return added
+
+
+def without_kink(time: NDArray, places: NDArray, row: int) -> NDArray:
+    """What to add to positions, to spread a step of their velocity at `row` backwards."""
+    since = time - (time[row] + time[row + 1]) / 2
+    reach = max(_KINK_TIME, 8 * since[row + 1])
+    near = np.abs(since) <= reach
+    x = since[near]
+    cubic_and_kink = np.column_stack([x**0, x, x**2, x**3, np.maximum(x, 0)])
+    step = np.linalg.lstsq(cubic_and_kink, places[near] - places[row])[0][-1]
+    seconds = max(4 * np.linalg.norm(step) / _KINK_ACCELERATION, reach)
+    before = np.clip(since, -seconds, 0)
+    return np.outer(before * (1 + before / seconds) ** 2, step)

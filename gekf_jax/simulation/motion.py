@@ -69,8 +69,8 @@ class Motion:
         fit = fit_path(rows, vehicle)
         time = np.union1d(rows.time, (rows.time[1:] + rows.time[:-1]) / 2)
         there = fit.path.at(time)
-        sizes = np.linalg.norm([there.velocity, there.acceleration], axis=-1)
-        _require_possible(time, *sizes, vehicle)
+        speed, acceleration = np.linalg.norm([there.velocity, there.acceleration], axis=-1)
+        _require_possible(time, speed, acceleration, vehicle)
 
         self.trajectory = trajectory
         self.departure = _departure(rows, fit)

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.checks import InputError
 from gekf_jax.geometry.host import level_axes, to_ecef, to_geodetic
 from gekf_jax.records import Trajectory
-from gekf_jax.simulation.jumps import LONGEST_INTERVAL, eased, find_jumps
+from gekf_jax.simulation.jumps import LONGEST_INTERVAL, eased, find_jumps, without_kink
 from gekf_jax.simulation.paths import FreePath, Path, RollingPath
-from gekf_jax.simulation.splines import Samples, centres, knots_for, quadrature, smooth
+from gekf_jax.simulation.splines import Samples, knots_for, quadrature, smooth
 from gekf_jax.units import STANDARD_GRAVITY
 
 # What spreading a jump may add to the motion: m/s², and rad/s.
@@ -21,6 +21,8 @@ _UNNOTICED_ACCELERATION = 0.02
 _UNNOTICED_RATE = math.radians(0.1)
 # A filter that jumps further (m, m/s) was lost, and its earlier rows do not show the motion.
 _LARGEST_JUMPS = {"m": 300.0, "m/s": 30.0}
+# A smaller jump (m) comes with too small a change of the velocity to measure.
+_FAR_JUMP = 0.5
 # The density of a vehicle's jerk (m²/s⁵), against which the scatter of the rows is weighed.
 _JERK = 1.0
 # No row is taken to be better than this: m, or m/s.
@@ -31,8 +33,9 @@ _DRIFT_TIME = 3.0
 _SHORTEST_REST = 2.0
 _REST_SPEED = 0.05
 _REST_DISTANCE = 0.1
-# Below that speed, a gentle stop takes this much longer, s.
-_SETTLING = 0.75
+# A gentle stop loses speed at this rate (m/s²), and then takes this long to settle (s).
+_GENTLE_BRAKING = 0.5
+_SETTLING = 0.7
 # At rest, an attitude that moves less (rad), and more slowly (rad/s), is an estimate that settles.
 _REST_ANGLE = math.radians(2)
 _REST_RATE = math.radians(0.3)
@@ -42,6 +45,8 @@ _STEERING = 0.2
 _CLEAR_SPEED = 0.5
 # An attitude is smoothed over about this long, s.
 _ATTITUDE_TIME = 0.03
+# For a curve that is smooth already, this only keeps the fit determined.
+_LEAST_STIFFNESS = 1e-6
 _NEVER = np.zeros((0, 2))
 
 
@@ -89,16 +94,16 @@ def _fit_track(rows: Trajectory) -> _Track:
     # The height is a fourth coordinate, or a path between far waypoints would cut underground.
     places = np.column_stack([to_ecef(rows.geodetic), rows.geodetic[:, 2]])
     first = places[0]
-    places = _without_jumps(time, places - first, "m")
+    known = _known(rows.velocity)
+    places = _places_without_jumps(time, places - first, bool(known.any()))
     scatter = _scatter(time, places)
     sigma = scatter
     samples = []
     speed = np.zeros(len(time))
-    known = _known(rows.velocity)
     if rows.velocity is not None and known.any():
         local = rows.velocity[known]
         rates = np.einsum("ij,ijk->ik", local, level_axes(rows.geodetic[known]))
-        rates = _without_jumps(time[known], np.column_stack([rates, -local[:, 2]]), "m/s")
+        rates = _rates_without_jumps(time[known], np.column_stack([rates, -local[:, 2]]))
         rate_scatter = _scatter(time[known], rates)
         samples.append(Samples(time[known], rates, rate_scatter**-2, order=1))
         sigma = max(scatter, _DRIFT_TIME * rate_scatter)
@@ -114,11 +119,12 @@ def _fit_track(rows: Trajectory) -> _Track:
     if len(still):
         spline = smooth(knots, samples, stiffness, still)
 
-    there = first + spline(centres(spline))
+    grid, dt = map(np.ravel, quadrature(knots[:-1], knots[1:], 3))
+    there = first + spline(grid)
     geodetic = to_geodetic(there[:, :3])
     sunk = (there[:, 3] - geodetic[:, 2])[:, None] * level_axes(geodetic)[:, 2]
-    position = BSpline(spline.t, spline.c[:, :3] - sunk, spline.k)
-    grid, dt = map(np.ravel, quadrature(knots[:-1], knots[1:], 3))
+    sag = smooth(knots, [Samples(grid, sunk, dt)], {3: _LEAST_STIFFNESS}, still)
+    position = BSpline(spline.t, spline.c[:, :3] - sag.c, spline.k)
     return _Track(first[:3], position, still, least_speed, knots, grid, dt)
 
 
@@ -126,22 +132,40 @@ def _known(values: NDArray | None) -> NDArray:
     return np.zeros(0, bool) if values is None else np.isfinite(values).all(axis=1)
 
 
-def _without_jumps(time: NDArray, values: NDArray, unit: str) -> NDArray:
-    """Positions in "m", or velocities in "m/s"."""
+def _places_without_jumps(time: NDArray, places: NDArray, has_velocity: bool) -> NDArray:
+    jumps = _jumps(time, places, "m")
+    clock = _moving_time(time, places)
+    places = places + eased(clock, jumps, lambda x: math.sqrt(6 * x / _UNNOTICED_ACCELERATION))
+    if not has_velocity:
+        # Where the position jumps far, so did the velocity that the rows leave out.
+        for row in np.flatnonzero(np.linalg.norm(jumps, axis=1) > _FAR_JUMP):
+            places = places + without_kink(time, places, row)
+    return places
+
+
+def _moving_time(time: NDArray, places: NDArray) -> NDArray:
+    """A clock that slows smoothly to a halt with the vehicle, so that a stop stays a stop."""
+    middle = (time[1:] + time[:-1]) / 2
+    before, after = ([np.interp(middle + side, time, x) for x in places.T] for side in (-1, 1))
+    speed = np.linalg.norm(np.subtract(after, before), axis=0) / 2
+    pace = np.tanh(speed / max(np.mean(speed) / 2, _REST_SPEED))
+    return np.append(0.0, np.cumsum(pace * np.diff(time)))
+
+
+def _rates_without_jumps(time: NDArray, rates: NDArray) -> NDArray:
+    jumps = _jumps(time, rates, "m/s")
+    return rates + eased(time, jumps, lambda size: 1.5 * size / _UNNOTICED_ACCELERATION)
+
+
+def _jumps(time: NDArray, values: NDArray, unit: str) -> NDArray:
     jumps = find_jumps(time, np.diff(values, axis=0))
     sizes = np.linalg.norm(jumps[:, :3], axis=1)
     if sizes.max(initial=0) > _LARGEST_JUMPS[unit]:
         raise InputError(
-            f"The trajectory jumps by {sizes.max():,.0f} {unit} at {time[sizes.argmax()]:g} s from "
-            "its start, which no vehicle can. Use a smoothed solution, or cut the trajectory there."
+            f"The trajectory implies impossible motion: it jumps by {sizes.max():,.0f} {unit} at "
+            f"{time[sizes.argmax()]:g} s from its start. Use a smoothed solution, or cut it there."
         )
-
-    def seconds_for(size: float) -> float:
-        if unit == "m":
-            return math.sqrt(6 * size / _UNNOTICED_ACCELERATION)
-        return 1.5 * size / _UNNOTICED_ACCELERATION
-
-    return values + eased(time, jumps, seconds_for)
+    return jumps
 
 
 def _scatter(time: NDArray, values: NDArray) -> float:
@@ -176,15 +200,17 @@ def _rests(
     dt = np.diff(time)
     moved = np.linalg.norm(np.diff(places, axis=0), axis=1)
     speed = np.maximum(moved / dt, np.minimum(stated_speed[1:], stated_speed[:-1]))
+    settling = _SETTLING + least_speed / _GENTLE_BRAKING
     spans = []
     for first, last in _runs(speed < least_speed):
         there = places[first : last + 1]
         strays = np.linalg.norm(there - np.median(there, axis=0), axis=1).max()
         if time[last] - time[first] >= _SHORTEST_REST and strays < max(_REST_DISTANCE, 4 * scatter):
             # A recording shows the last centimetres of a stop, and the first of a start.
-            start = time[first] + _SETTLING * (first > 0 and dt[first] < _SETTLING)
-            end = time[last] - _SETTLING * (last < len(dt) and dt[last - 1] < _SETTLING)
-            spans.append((start, end))
+            start = time[first] + settling * (first > 0 and dt[first] <= LONGEST_INTERVAL)
+            end = time[last] - settling * (last < len(dt) and dt[last - 1] <= LONGEST_INTERVAL)
+            if start < end:
+                spans.append((start, end))
     return np.reshape(spans, (-1, 2))
 
 
@@ -290,7 +316,9 @@ def _rolling(track: _Track, given: BSpline | None) -> Fit:
         axes = _from_axes(ahead, _unit(_across(under, ahead)))
         attitude = _attitude_spline(track.knots, time, axes, track.still)
         along = Samples(time, np.sum(velocity * ahead, axis=1, keepdims=True), track.dt)
-        speed = smooth(track.knots, [along], {2: 1e-6}, track.still, zero_when_still=True)
+        speed = smooth(
+            track.knots, [along], {2: _LEAST_STIFFNESS}, track.still, zero_when_still=True
+        )
         path = RollingPath(track.origin + track.position(0.0), speed, attitude)
         miss = Samples(time, track.origin + track.position(time) - path.at(time).position, track.dt)
         velocity = velocity + smooth(track.knots, [miss], {2: 1.0}, track.still)(time, 1)

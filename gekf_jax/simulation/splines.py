@@ -82,11 +82,6 @@ def smooth(
     return BSpline(padded, shared @ free, DEGREE)
 
 
-def centres(spline: BSpline) -> NDArray:
-    """The time that each coefficient stands for: its Greville abscissa."""
-    return np.convolve(spline.t[1:-1], np.ones(DEGREE) / DEGREE, "valid")
-
-
 def _basis(padded: NDArray, time: NDArray, order: int) -> sparse.csr_array:
     """The matrix from a spline's coefficients to one of its derivatives at these times."""
     count = len(padded) - DEGREE - 1

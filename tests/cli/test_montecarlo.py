@@ -17,13 +17,14 @@ from gekf_jax.cli.app import main
 pytestmark = pytest.mark.xdist_group("montecarlo-command")
 
 SCENARIO = 'base = "paper"\nname = "<script>alert(1)</script>"\nduration = 13.5\n'
+REQUIREMENT = '[[requirements]]\nquantity = "vertical"\nwhen = 9\nbelow = "1 m"\n'
 RUNS = 201
 
 
 @pytest.fixture(scope="module")
 def arguments(tmp_path_factory):
     path = tmp_path_factory.mktemp("scenario") / "short.toml"
-    path.write_text(SCENARIO)
+    path.write_text(SCENARIO + REQUIREMENT)
     return ["montecarlo", str(path), "--runs", str(RUNS), "--seed", "5"]
 
 
@@ -55,12 +56,15 @@ def assert_same_summary(first, second):
         assert a == (pytest.approx(b, rel=1e-6) if isinstance(b, float) else b)
 
     jax.tree.map(compare, *(json.loads((f / "summary.json").read_text()) for f in (first, second)))
+    ours, theirs = (np.genfromtxt(f / "runs.csv", delimiter=",")[1:, 1:] for f in (first, second))
+    np.testing.assert_array_equal(ours[:, 0], np.arange(RUNS))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
 def test_it_writes_the_promised_files_and_keys(alone, keeps_layout):
     keeps_layout("montecarlo", alone)
     names = {path.name for path in alone.iterdir()}
-    assert names == {"summary.json", "report.html", "statistics.csv"}
+    assert names == {"summary.json", "report.html", "statistics.csv", "runs.csv"}
     summary = json.loads((alone / "summary.json").read_text())
     assert [summary[key] for key in ("runs", "failed_runs", "steps", "seed")] == [RUNS, 0, 135, 5]
     nees = summary["nees"]
@@ -133,12 +137,18 @@ def test_two_processes_make_one_result(arguments, alone, tmp_path):
     assert "100 runs of" in first
     assert "101 runs of" in second
     assert_same_summary(tmp_path, alone)
+    assert not list(tmp_path.glob(".*"))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         (["--filter", "ukf"], "Unknown filter 'ukf'"),
+        (["--sweep", "imu.gyro_noise"], "KEY=V1,V2"),
+        (["--sweep", "imu.giro_noise=1,2"], "no setting 'giro_noise'"),
+        (["--sweep", "imu.gyro_noise=1 m"], "wrong kind of unit"),
+        (["--sweep", "imu.gyro_noise=0.1,0.2 deg/sqrt(h)"], "Give each value its unit"),
+        (["--sweep", "gnss.delay=0.1"], "give --navigator"),
         (["--coordinator", "127.0.0.1"], "HOST:PORT"),
         (["--coordinator", "127.0.0.1:1"], "needs --processes"),
         (["--processes", "2", "--process-id", "1"], "Give --coordinator"),

@@ -64,7 +64,8 @@ def test_a_file_can_vary_a_built_in_scenario(load):
 
 def test_the_documented_files_load(load):
     page = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
-    complete, variation, aided = map(load, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    *examples, _with_motion = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    complete, variation, aided = map(load, examples)
     assert aided.sensors["odometer"].outlier_rate == 0.005
     assert aided.sensors["magnetometer"].errors["hard_iron"] == pytest.approx([2e-5, -2e-5, 1e-5])
     assert load(dump_scenario(aided)).sensors == aided.sensors

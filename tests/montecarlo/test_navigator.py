@@ -134,6 +134,11 @@ def test_stored_checkpoints_resume(version, tmp_path):
     assert resumed["nees"]["final_mean"] == pytest.approx(whole["nees"]["final_mean"], rel=1e-6)
     ours, theirs = (one["outages"][0]["horizontal_sigma"] for one in (resumed, whole))
     assert ours == pytest.approx(theirs, rel=0.01)
+    assert "4 of the 8 runs came from a checkpoint of an older format" in resumed["warnings"][0]
+    kept, made = (
+        (tmp_path / name / "runs.csv").read_text().split() for name in ("resumed", "whole")
+    )
+    assert [row.split(",")[1] for row in kept] == ["run", "4", "5", "6", "7"] and len(made) == 9
 
 
 def test_the_logs_of_a_replayed_run_go_through_gekf_run(folder, study):

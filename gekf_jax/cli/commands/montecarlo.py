@@ -124,8 +124,6 @@ def command(
         settings["config"] = Config(noise_file=given.noise_file).with_settings(used)
     if given.noise_file is not None:  # so that no campaign is resumed with other weights
         settings["noise_sha256"] = hashlib.sha256(given.noise_file.read_bytes()).hexdigest()
-    if scenario.motion is not None:  # or with another trajectory
-        settings["motion_sha256"] = scenario.motion._digest
     grid = parse_sweeps(sweep or [])
     if grid and (belief or replay_run is not None):
         raise InputError(
@@ -152,11 +150,15 @@ def command(
     typed = [dict(zip(grid, texts, strict=True)) for texts in itertools.product(*grid.values())]
     points = [{key: grid[key][text] for key, text in texts.items()} for texts in typed]
     studies = [(scenario, choices)]
-    checkpoints = [Checkpoint(out / "checkpoint", settings | {"runs": runs, "seed": seed})]
+    if grid:
+        settings["sweep"] = {key: list(values) for key, values in grid.items()}
+    identity = settings | {"runs": runs, "seed": seed}
+    for key, one in {"scenario": scenario, "assumed": belief}.items():
+        if one is not None and one.motion is not None:  # by its rows, wherever its file may be
+            identity[key] = identity[key] | {"motion": one.motion._digest}
+    checkpoints = [Checkpoint(out / "checkpoint", identity)]
     if grid:
         studies = [_at_point(scenario, point, choices) for point in points]
-        settings["sweep"] = {key: list(values) for key, values in grid.items()}
-        identity = settings | {"runs": runs, "seed": seed}
         checkpoints = [
             Checkpoint(out / f"checkpoint-{n + 1}", identity) for n in range(len(points))
         ]
@@ -167,7 +169,7 @@ def command(
     place = cluster.Cluster.join(coordinator, processes, process_id, out)
     share = place.share(runs)
     timelines: dict = {}
-    results = []
+    results: list[MonteCarloResult] = []
     for texts, (true, own), checkpoint in zip(typed, studies, checkpoints, strict=True):
         title = ", ".join([scenario.name, *(f"{key} = {text}" for key, text in texts.items())])
         with console.progress(f"{len(share)} runs of {title}") as progress, place.own_card():
@@ -232,8 +234,8 @@ def _write_sweep(
 
     points = [report.Point(*study) for study in studies]
     console.warn(*report.failed_runs(points))
-    for table in report.tables(points):
-        console.say(table.caption)
+    for title, table in report.tables(points):
+        console.say(title)
         console.show(table)
     write_columns(folder.path("sweep.csv"), report.columns(points))
     statistics = [point.result._columns() for point in points]

@@ -26,6 +26,9 @@ def command(source: options.ScenarioSource, out: options.Out, seed: options.Seed
             "Shorten the duration or lower the rates."
         )
     folder = SimulatedLogs(out, scenario, [source])
+    options.describe_motion(scenario)
+    if scenario.motion is not None:
+        console.warn(*scenario.motion._warnings)
     with console.progress(f"Simulating {scenario.end_time:g} s of {scenario.name}"):
         run = simulate(scenario, seed, frame="ned")
     folder.write(run, scenario.settings("ned"))

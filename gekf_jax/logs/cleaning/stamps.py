@@ -20,6 +20,8 @@ _WILD_STEPS = 20
 _STRAY_STEPS = 50
 # Seconds of the week or the day, and 32-bit counters of microseconds or milliseconds.
 _PERIODS = (WEEK, DAY, 2**32 / 1e6, 2**32 / 1e3)
+# A stamp that goes back by less than this is no such counter's wrap.
+SHORTEST_ROLLOVER = min(_PERIODS) / 2
 _WINDOW = 11
 _MOST_STRAYS = 5
 

@@ -11,7 +11,7 @@ import pydantic
 
 from gekf_jax.checks import InputError
 from gekf_jax.fields import keys_of
-from gekf_jax.logs.readers import read_trajectory
+from gekf_jax.logs.readers import read_route
 from gekf_jax.logs.settings import quantities
 from gekf_jax.logs.settings.quantities import key_type, keys_for
 from gekf_jax.logs.settings.reading import TrajectoryFormat
@@ -136,7 +136,7 @@ class _Motion(TrajectoryFormat):
     file: Annotated[Path, pydantic.AfterValidator(from_own_folder)]
 
     def build(self, vehicle: str) -> Motion:
-        trajectory, warnings = read_trajectory(self.file, self)
+        trajectory, warnings = read_route(self.file, self)
         try:
             return Motion(trajectory, vehicle, self.model_dump(exclude_unset=True), warnings)
         except InputError as error:

@@ -108,7 +108,7 @@ def left_out(scenario: Scenario, truth: Settings, belief: Settings) -> list[str]
             missing.append(f"the outliers of {name}")
         ours, theirs = (side.tables[name] for side in (truth, belief))
         for key, declared in numeric_settings(ours).items():
-            pair = getattr(ours, key), getattr(theirs, key, None)
+            pair: Any = getattr(ours, key), getattr(theirs, key, None)
             if declared.sign == "any" and not is_traced(pair) and not np.array_equal(*pair):
                 missing.append(f"the error in {name}.{key}")
     if not missing:

@@ -1,4 +1,4 @@
-"""The loosest values of some noise figures that keep the analysis's percentiles below given aims."""
+"""The loosest values of some noise figures that keep the analysis's percentiles within aims."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -121,12 +121,12 @@ class _Model:
         layout = self._layout
         rows = np.array(linearized[0].rows)
         change, spread = _discretized(linearized[-1])
-        spread = np.eye(layout.size)[:, rows] @ spread
+        spread = jnp.eye(layout.size)[:, rows] @ spread
         noise = _white_noise(self._belief.settings, row) ** 2 * row.dt
         assumed = _transformed(pair.assumed, rows, change) + spread * noise @ spread.T
 
         change, spread = _discretized(linearized[0])
-        spread = np.eye(layout.size + layout.decaying)[:, rows] @ spread
+        spread = jnp.eye(layout.size + layout.decaying)[:, rows] @ spread
         spread = jnp.vstack([spread, np.eye(3, 6)])
         noise = _white_noise(self._truth.settings, row) ** 2 * row.dt
         true = _transformed(pair.true, rows, layout.of_errors(change)) + spread * noise @ spread.T
@@ -177,7 +177,7 @@ def _geometry(
 def _discretized(step: LinearizedDynamics) -> tuple[Array, Array]:
     """In the rows that move: Φ - I, and what acts on the white noises' sums over the step."""
     A = step.F[:, np.array(step.rows)] * step.dt
-    identity = np.eye(len(A))
+    identity = jnp.eye(len(A))
     series = identity + A @ (identity / 2 + A @ (identity / 6 + A / 24))
     return series @ step.F * step.dt, series @ step.G
 

@@ -11,6 +11,7 @@ from gekf_jax.filtering.linearize import sensitivity
 from gekf_jax.filtering.state import Belief
 from gekf_jax.geometry import quaternion
 from gekf_jax.ins.observability import vertical_of
+from gekf_jax.ins.state import NavState
 from gekf_jax.montecarlo.linear.layout import Side, root
 from gekf_jax.montecarlo.linear.track import Row
 from gekf_jax.sensors.capabilities import BLOCK, Assumption, Channels, CorrelatedErrors
@@ -42,6 +43,7 @@ def linear_reading(
     """The aid `name` at the end of a step, where `belief` holds the true state and P."""
     sensor = believed.sensors[name]
     state = belief.state
+    assert isinstance(state, NavState)
     context = context_of(sensor, row.aids[name].context, row.imu[:3])
     expected = jnp.atleast_1d(sensor.expected(state, context))
     stated = jnp.full(expected.shape, jnp.nan)
@@ -56,7 +58,7 @@ def linear_reading(
             noise = gyro**2 @ (truth.settings.imu.gyro_noise**2 * np.full(3, BLOCK))
             stated = jnp.where(jnp.isnan(shown), shown, root(jnp.nan_to_num(shown) ** 2 + noise))
         R = _noise(sensor, state, stated, row.imu, context)
-        weight = sensor.holds(belief, context) * _share_found(name, truth, believed)
+        weight = jnp.where(sensor.holds(belief, context), _share_found(name, truth, believed), 0.0)
         return LinearReading(weight * H, R, weight * H, 0 * R, weight * gyro)
 
     R = _noise(sensor, state, stated, row.imu, context) + _lag(sensor, state, stated, row.imu)
@@ -83,24 +85,29 @@ def linear_reading(
     )
 
 
-def _jacobian(sensor: Sensor, state: Any, value: Array, context: PyTree) -> Float[Array, "m n"]:
-    _, columns, slopes = sensitivity(lambda x: sensor.residual(x, value, context), state)
+def _jacobian(
+    sensor: Sensor, state: NavState, value: Array, context: PyTree
+) -> Float[Array, "m n"]:
+    def residual(state: Any) -> Array:
+        return sensor.residual(state, value, context)
+
+    _, columns, slopes = sensitivity(residual, state)
     return -slopes @ np.eye(state.error_size)[list(columns)]
 
 
-def _noise(sensor: Sensor, state: Any, stated: Array, imu: Array, context: PyTree) -> Array:
+def _noise(sensor: Sensor, state: NavState, stated: Array, imu: Array, context: PyTree) -> Array:
     sigma = sigma_of(sensor, state, stated, imu, context)
     covariance = sensor.covariance(sigma, context)
-    return np.eye(len(stated)) * sigma**2 if covariance is None else covariance
+    return jnp.eye(len(stated)) * sigma**2 if covariance is None else covariance
 
 
-def _lag(sensor: Sensor, state: Any, stated: Array, imu: Array) -> Array | float:
+def _lag(sensor: Sensor, state: NavState, stated: Array, imu: Array) -> Array | float:
     """What the filter adds to R for a sensor that smooths. A simulated one does not."""
     if not isinstance(sensor, CorrelatedErrors):
         return 0.0
     force = quaternion.to_reference(state.attitude, imu[3:])
     lag = sensor.lag_sigma(stated, force - STANDARD_GRAVITY * vertical_of(state))
-    return 0.0 if lag is None else np.eye(len(stated)) * lag**2
+    return 0.0 if lag is None else jnp.eye(len(stated)) * lag**2
 
 
 def _restarts(
