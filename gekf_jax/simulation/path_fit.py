@@ -41,6 +41,8 @@ _REST_ANGLE = math.radians(2)
 _REST_RATE = math.radians(0.3)
 # The direction of travel is smoothed over the root of this distance over the speed, m s.
 _STEERING = 0.2
+# A road's grade changes about this many times more slowly than its course, for the same noise.
+_GRADE_SMOOTHING = 20.0
 # From this speed on (m/s), a vehicle's rocking and swaying no longer hide where it is going.
 _CLEAR_SPEED = 0.5
 # An attitude is smoothed over about this long, s.
@@ -139,7 +141,7 @@ def _places_without_jumps(time: NDArray, places: NDArray, has_velocity: bool) ->
     if not has_velocity:
         # Where the position jumps far, so did the velocity that the rows leave out.
         for row in np.flatnonzero(np.linalg.norm(jumps, axis=1) > _FAR_JUMP):
-            places = places + without_kink(time, places, row)
+            places = places + without_kink(time, places, int(row))
     return places
 
 
@@ -276,8 +278,19 @@ def _direction(track: _Track, velocity: NDArray, otherwise: NDArray) -> NDArray:
     distance = np.sum(along * velocity[moving], axis=1) @ track.dt[moving]
     along = along if distance >= 0 else -along
     samples = Samples(track.time[moving], along, speed[moving] ** 2 * track.dt[moving])
-    stiffness = {2: _STEERING**2, 1: (2 * _REST_SPEED) ** 2}
-    return _unit(smooth(track.knots, [samples], stiffness, track.still)(track.time))
+
+    def smoothed(speed_scale: float) -> NDArray:
+        stiffness = {2: _STEERING**2, 1: speed_scale**2}
+        return smooth(track.knots, [samples], stiffness, track.still)(track.time)
+
+    # The noisier the rows, the faster it must go before its travel says where it points.
+    direction = smoothed(2 * track.least_speed)
+    noise = track.least_speed - _REST_SPEED
+    if noise > 0:
+        down = level_axes(to_geodetic(track.origin))[2]
+        climb = smoothed(2 * track.least_speed + _GRADE_SMOOTHING * noise) @ down
+        direction = _across(direction, down) + climb[:, None] * down
+    return _unit(direction)
 
 
 def _flying_attitude(track: _Track) -> BSpline:

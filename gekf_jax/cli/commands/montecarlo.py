@@ -153,9 +153,9 @@ def command(
     if grid:
         settings["sweep"] = {key: list(values) for key, values in grid.items()}
     identity = settings | {"runs": runs, "seed": seed}
-    for key, one in {"scenario": scenario, "assumed": belief}.items():
-        if one is not None and one.motion is not None:  # by its rows, wherever its file may be
-            identity[key] = identity[key] | {"motion": one.motion._digest}
+    for key, side in {"scenario": scenario, "assumed": belief}.items():
+        if side is not None and side.motion is not None:  # by its rows, wherever its file may be
+            identity[key] = settings[key] | {"motion": side.motion._digest}
     checkpoints = [Checkpoint(out / "checkpoint", identity)]
     if grid:
         studies = [_at_point(scenario, point, choices) for point in points]
