@@ -14,6 +14,8 @@ from gekf_jax.units import parse_quantity, parse_unit
 
 Sign = Literal["any", "non-negative", "positive"]
 REQUIRED: Any = dataclasses.MISSING
+# The shape of a list of places, which may have any length.
+POINTS = (-1, 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +100,14 @@ def optional_setting(doc: str, **options: Any) -> Any:
     )
 
 
+def points_setting(doc: str) -> Any:
+    """A `setting` that lists any number of places (m), and is None by default. No fit moves it."""
+    field = setting(None, doc, unit="m", fit="never")
+    declared = dataclasses.replace(field.metadata["setting"], shapes=(POINTS,))
+    converter = field.metadata["converter"]
+    return eqx.field(default=None, converter=converter, metadata={"setting": declared})
+
+
 def switch(default: Any, doc: str, **options: Any) -> Any:
     """Declare a field that changes the compiled program, and so has no gradient."""
     return eqx.field(static=True, default=default, metadata={"doc": doc}, **options)
@@ -121,7 +131,10 @@ def keys_of(table: Any) -> dict[str, dataclasses.Field]:
 
 
 def check_setting(name: str, value: Any, declared: Setting) -> None:
-    checks.require_shape(name, value, *declared.shapes)
+    if declared.shapes != (POINTS,):
+        checks.require_shape(name, value, *declared.shapes)
+    elif np.shape(value)[1:] != (3,) or not len(value):
+        raise InputError(f"{name} must list places of three coordinates, such as [[0, 0, 2]].")
     if is_traced(value):
         return
     sign = declared.sign

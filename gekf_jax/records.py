@@ -158,6 +158,10 @@ class GnssLog(eqx.Module):
         )
 
 
+def no_fixes() -> GnssLog:
+    return GnssLog(np.zeros(0), np.zeros((0, 3)))
+
+
 class Readings(eqx.Module):
     """The readings of a sensor that the settings describe under the same name.
 
@@ -206,13 +210,15 @@ class Recording:
 
     Attributes:
         imu: the IMU's samples.
-        gnss: the fixes.
+        gnss: the fixes. None stands for a log that has no row, and is held as one.
         odometer: speeds over the ground (m/s).
         barometer: heights (m) above any datum.
         heading: yaw angles from true north (rad).
         sensors: any others by name: "magnetometer" (T, in body axes), or your own.
         reference: the IMU's path from a better source.
         warnings: what reading the files found wrong with them.
+        logged_settings: by table and key, what the log itself states, such as the antenna's lever
+            arm. `navigate` and `tune` take each in place of a setting that has its default.
     """
 
     imu: ImuLog
@@ -224,8 +230,11 @@ class Recording:
     sensors: Mapping[str, Readings | SensorLog] = dataclasses.field(default_factory=dict)
     reference: Trajectory | None = None
     warnings: tuple[str, ...] = ()
+    logged_settings: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.gnss is None:
+            object.__setattr__(self, "gnss", no_fixes())
         hint = "(a reader returns one with its warnings)"
         checks.require_type("imu", self.imu, ImuLog, f"an ImuLog {hint}")
         checks.require_type("gnss", self.gnss, GnssLog, f"a GnssLog {hint}")

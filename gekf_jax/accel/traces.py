@@ -56,6 +56,12 @@ def keeping_traces(folder: Path | None) -> Iterator[None]:
         _folder = outer
 
 
+def stop_keeping_traces() -> None:
+    """For the rest of the `keeping_traces` block that it is called in."""
+    global _folder
+    _folder = None
+
+
 def _is_keeping() -> bool:
     return _folder is not None and switch.is_on()
 

@@ -66,6 +66,7 @@ def _cache_folder() -> Path | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `gekf` with `arguments`, by default the process's own, and return its exit code."""
+    console.survive_narrow_encodings()
     try:
         gekf_jax.setup(cache=_cache_folder())
         build_app()(args=arguments, prog_name="gekf")

@@ -1,6 +1,8 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
+import codecs
 import contextlib
+import io
 import re
 import sys
 import time
@@ -16,6 +18,22 @@ if TYPE_CHECKING:
     from gekf_jax.report.page import Table
 
 _SECONDS_BETWEEN_LINES = 10.0
+_SPELLINGS = {"σ": " sigma", "°": " deg", "χ": "chi", "²": "^2", "√": "sqrt ", "µ": "u", "±": "+/-"}
+_SPELLINGS |= dict.fromkeys("−–─", "-")
+
+
+def survive_narrow_encodings() -> None:
+    """Output that is redirected on Windows has no "σ", which is then spelled out."""
+    codecs.register_error("gekf_jax.spelled", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="gekf_jax.spelled")
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(character, "?") for character in lacking), error.end
 
 
 def _printable(text: str) -> str:

@@ -45,14 +45,15 @@ GnssFile = Annotated[
     Path | None,
     typer.Argument(
         metavar="GNSS",
-        help="The fixes, unless LOG holds them or the configuration names satellites: "
+        help="The fixes, unless LOG holds them or the configuration has satellites or a site: "
         "a table, RTKLIB .pos, NMEA or any kind of LOG.",
     ),
 ]
 ScenarioSource = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or paper, paper-misaligned, car or drone."
+        metavar="SCENARIO",
+        help="A TOML file, or paper, paper-misaligned, car, drone or underwater.",
     ),
 ]
 

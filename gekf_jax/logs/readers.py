@@ -12,21 +12,24 @@ import numpy as np
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs import sources
-from gekf_jax.logs.cleaning import records
+from gekf_jax.logs.cleaning import poses, records
 from gekf_jax.logs.cleaning.stamps import SHORTEST_ROLLOVER
+from gekf_jax.logs.formats import robotics
 from gekf_jax.logs.formats.messages import Streams
 from gekf_jax.logs.formats.ros import settle_stamps
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.settings.reading import (
     GnssFormat,
     ImuFormat,
+    LocalFormat,
     ScalarFormat,
     SensorFormat,
     TableFormat,
     TrajectoryFormat,
 )
-from gekf_jax.logs.tabular.columns import ACCEL, GYRO, POSITION, recognise
+from gekf_jax.logs.tabular.columns import ACCEL, GYRO, LOCAL, POSITION, MissingColumns, recognise
 from gekf_jax.records import GnssLog, ImuLog, Readings, ScalarLog, Trajectory
+from gekf_jax.sensors import Ranges, Site
 
 
 def read_imu(path: str | Path, format: ImuFormat | None = None) -> tuple[ImuLog, list[str]]:
@@ -42,7 +45,7 @@ def read_imu(path: str | Path, format: ImuFormat | None = None) -> tuple[ImuLog,
     Raises:
         InputError: naming the line and the setting, where the file is unreadable or ambiguous.
     """
-    path = Path(path)
+    path = robotics.imu_file(Path(path)) or Path(path)
     format = format or ImuFormat()
     log = sources.open_log(path, {"imu": format})
     parts = imu_rows(path, format, log)
@@ -67,17 +70,19 @@ def read_gnss(path: str | Path, format: GnssFormat | None = None) -> tuple[GnssL
     """
     format = format or GnssFormat()
     rows = stream_rows(Path(path), "gnss", format, POSITION)
+    settle_stamps({"gnss": rows})
     return records.gnss_from(rows, format), rows.warnings
 
 
 def read_trajectory(
-    path: str | Path, format: TrajectoryFormat | None = None
+    path: str | Path, format: TrajectoryFormat | None = None, *, site: Site | None = None
 ) -> tuple[Trajectory, list[str]]:
     """Read a reference, a truth or a solution.
 
     Args:
-        path: a file in any format that `read_gnss` takes.
+        path: a file in any format that `read_gnss` takes, or of local poses, as EuRoC and TUM have.
         format: its columns, units and time base, where the file does not state them.
+        site: that of local coordinates, such as `settings.site`.
 
     Returns:
         The trajectory, with velocity and attitude if the file has them, and warnings.
@@ -86,13 +91,34 @@ def read_trajectory(
         InputError: naming the line and the cure, if the file cannot be read without guessing.
     """
     format = format or TrajectoryFormat()
-    rows = stream_rows(Path(path), "gnss", format, POSITION)
-    return records.trajectory_from(rows, format), rows.warnings
+    rows = _trajectory_rows(Path(path), format)
+    return _trajectory_from(rows, format, site), rows.warnings
 
 
-def read_route(path: Path, format: TrajectoryFormat) -> tuple[Trajectory, list[str]]:
+def _trajectory_rows(path: Path, format: TrajectoryFormat) -> Rows:
+    try:
+        return stream_rows(path, "gnss", format, POSITION)
+    except MissingColumns as not_geodetic:
+        local = LocalFormat.model_construct(
+            **{k: getattr(format, k) for k in LocalFormat.model_fields}
+        )
+        try:
+            return stream_rows(path, "gnss", local, LOCAL)
+        except MissingColumns:
+            raise not_geodetic from None
+
+
+def _trajectory_from(rows: Rows, format: TrajectoryFormat, site: Site | None) -> Trajectory:
+    if "lat" in rows.columns:
+        return records.trajectory_from(rows, format)
+    return poses.local_trajectory(rows, format, site)
+
+
+def read_route(
+    path: Path, format: TrajectoryFormat, site: Site | None = None
+) -> tuple[Trajectory, list[str]]:
     """A trajectory to follow. Sorting its rows would make another route, so that is refused."""
-    rows = stream_rows(path, "gnss", format, POSITION)
+    rows = _trajectory_rows(path, format)
     steps = np.diff(rows.columns["time"])
     backwards = np.flatnonzero((steps < 0) & (steps > -SHORTEST_ROLLOVER))
     if len(backwards):
@@ -100,7 +126,7 @@ def read_route(path: Path, format: TrajectoryFormat) -> tuple[Trajectory, list[s
             f"{rows.place(int(backwards[0]) + 1)}: the trajectory's time runs backwards, by "
             f"{-steps[backwards[0]]:g} s. Put the rows in the order of their times."
         )
-    return records.trajectory_from(rows, format), rows.warnings
+    return _trajectory_from(rows, format, site), rows.warnings
 
 
 def read_scalar(
@@ -126,6 +152,7 @@ def read_scalar(
         raise InputError(f"Unknown quantity {quantity!r}: choose from speed, height, heading.")
     format = format or ScalarFormat()
     rows = stream_rows(Path(path), names[quantity], format, (quantity,))
+    settle_stamps({quantity: rows})
     readings = records.readings_from(rows, format, (quantity,))
     return ScalarLog(readings.time, readings.value[:, 0]), rows.warnings
 
@@ -137,6 +164,8 @@ def read_sensor(
     if not columns:
         raise InputError(f"{path}: give its sensor `columns`, the name of each value in a row.")
     rows = stream_rows(Path(path), name, format, columns)
+    if format.sensor_type is not None and issubclass(format.sensor_type, Ranges):
+        records.clean_ranges(rows, columns)
     return records.readings_from(rows, format, columns), rows.warnings
 
 

@@ -44,6 +44,9 @@ class Rows:
         velocity_doubt: what the velocity comes from, if that may not be the receiver's.
         shared: whether the file holds other sensors' rows too.
         axes: where x, y and z point, if the format says and it is not forward-right-down.
+        has_own_units: whether the format prescribes the units.
+        to_utc: added to a clean stamp, it gives UTC in seconds since 1970; None if undated.
+        lever_arm: the antenna minus the IMU (m), in the IMU's axes, if the log states it.
     """
 
     path: Path | str
@@ -59,6 +62,9 @@ class Rows:
     line_word: str = "line"
     axes: str | None = None
     shared: bool = False
+    has_own_units: bool = False
+    to_utc: float | None = None
+    lever_arm: np.ndarray | None = None
 
     def place(self, row: int) -> str:
         return f"{self.path}, {self.line_word} {self.lines[row]}"

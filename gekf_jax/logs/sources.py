@@ -1,6 +1,7 @@
 """From a path to rows. The format is recognised from the contents."""
 
 import contextlib
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -22,8 +23,8 @@ from gekf_jax.logs.formats import (
 )
 from gekf_jax.logs.formats.messages import Streams, choose
 from gekf_jax.logs.rows import MAX_BYTES, Rows
-from gekf_jax.logs.settings.reading import TableFormat
-from gekf_jax.logs.tabular.columns import ACCEL, GYRO, MAGNETIC, POSITION, TIME
+from gekf_jax.logs.settings.reading import ImuFormat, TableFormat
+from gekf_jax.logs.tabular.columns import ACCEL, GYRO, MAGNETIC, POSITION, TIME, MissingColumns
 from gekf_jax.logs.text import read_bytes, to_utf8
 
 # The roles without which a stream is none.
@@ -42,6 +43,18 @@ _PACKED = {
     folder.ZIP: "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
 }
+_TO_FIXES = "Compute fixes from it, as with RTKLIB, and give those"
+_UNREAD = {
+    re.compile(rb"\A.{55,65}(RINEX VERSION / TYPE|CRINEX VERS)"): ("a RINEX file", _TO_FIXES),
+    re.compile(rb"(?m)^# ?(Raw,(utcTimeMillis|ElapsedRealtimeMillis)|Fix,Provider),"): (
+        "a log of Android's GnssLogger",
+        "Save its Fix, UncalAccel and UncalGyro rows as three tables in one folder",
+    ),
+    re.compile(rb'\A\s*\[\s*\{[^}]*"(sensor|seconds_elapsed)"\s*:'): (
+        "Sensor Logger's JSON export",
+        "Export the recording as zipped CSV",
+    ),
+}
 _TABLE_KEYS = ("columns", "decimal", "time_unit", "lat_lon_unit", "length_unit", "velocity_unit")
 _NATIVE = (".bin", ".BIN", ".ulg", ".bag", ".mcap", ".db3", ".ubx", ".zip")
 _HEAD_BYTES = 65_536
@@ -55,6 +68,7 @@ def open_log(path: Path, formats: Mapping[str, TableFormat]) -> Streams | None:
     if path.is_file():  # a pipe cannot be looked at twice
         with contextlib.suppress(OSError), path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
+    _refuse_unread(path, head)
     # One of Sensor Logger's inertial files means nothing without those beside it.
     unnamed = "imu" in formats and formats["imu"].columns is None
     if unnamed and sensor_logger.is_inertial(path.stem, head):
@@ -63,7 +77,7 @@ def open_log(path: Path, formats: Mapping[str, TableFormat]) -> Streams | None:
         log = ulog.read_ulog(path, choices)
     elif dataflash.MAGIC.search(head[:4096]):
         log = dataflash.read_dataflash(path, choices)
-    elif head.startswith((bags.ROS1, bags.MCAP, bags.SQLITE)) or bags.is_folder(path):
+    elif bags.is_bag(path, head):
         log = ros.read_bag(path, choices)
     elif path.is_dir() or head.startswith(folder.ZIP):
 
@@ -80,10 +94,21 @@ def open_log(path: Path, formats: Mapping[str, TableFormat]) -> Streams | None:
         return None
     for name, format in formats.items():
         keys = (*_TABLE_KEYS, "gyro_unit", "accel_unit")
-        ignored = [f"{name}.{key}" for key in keys if getattr(format, key, None) is not None]
+        ignored = [key for key in keys if getattr(format, key, None) is not None]
+        # Drivers do not all keep to the units that ROS prescribes.
+        if log.kind == ros.KIND and isinstance(format, ImuFormat):
+            ros.take_units(log, format.gyro_unit, format.accel_unit)
+            ignored = [key for key in ignored if key not in ("gyro_unit", "accel_unit")]
+        ignored = [f"{name}.{key}" for key in ignored]
         if ignored:
             log.warn(f"ignored {', '.join(ignored)}: {log.kind} has its own columns and units.")
     return log
+
+
+def _refuse_unread(path: Path, head: bytes) -> None:
+    for mark, (kind, cure) in _UNREAD.items():
+        if mark.search(head[:4096]):
+            raise InputError(f"{path}: this is {kind}, which is not read. {cure}.")
 
 
 def require_stream(log: Streams, name: str, roles: Sequence[str]) -> Rows:
@@ -99,7 +124,7 @@ def require_stream(log: Streams, name: str, roles: Sequence[str]) -> Rows:
         damage = ""
         if any("damaged" in warning for warning in log.warnings):
             damage = " It is cut short or damaged."
-        raise InputError(f"{log.path}: this is {log.kind} with no {what}.{damage} {cure}.")
+        raise MissingColumns(f"{log.path}: this is {log.kind} with no {what}.{damage} {cure}.")
     return _filled(rows, roles)
 
 
@@ -124,6 +149,10 @@ def _parse(path: Path | str, data: bytes, format: TableFormat, needed: Sequence[
     is_sensor = "time" not in format.roles_read or hasattr(format, "unit")
     is_sensor &= not getattr(getattr(format, "sensor_type", None), "file_columns", None)
     roles = (*TIME, *needed) if is_sensor else format.roles_read
+    if is_sensor and tuple(needed) == ("height",):
+        roles = (*roles, "depth")
+    elif is_sensor and getattr(format, "sensor_type", None):
+        roles = format.roles_read  # which shows a column of an anchor that is not listed
     required = ("time", *needed)
     if data.startswith(b"PAR1"):
         if format.format == "kf-gins" and format.columns is None:

@@ -22,9 +22,10 @@ from gekf_jax.montecarlo.timeline import MOST_STEPS_KEPT, Due, Part, Timeline, W
 from gekf_jax.montecarlo.trial import PlainNavigator, World
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
-from gekf_jax.navigation.layout import Stamped, assumptions
+from gekf_jax.navigation.layout import assumptions, lay_out
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
+from gekf_jax.navigation.stamped import Stamped
 from gekf_jax.navigation.standstill import find_standstill, is_still
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.navigator import Navigator
@@ -84,6 +85,7 @@ class Plan:
             raise InputError(
                 "The filters assume GNSS velocity, but the scenario's receiver has none."
             )
+        navigator = studied(scenario, navigator)
         settings = believed(assumed, frame, navigator)
         self.warnings = tuple(_left_out(scenario, navigator))
         if navigator is False:
@@ -215,7 +217,11 @@ class Plan:
         velocity = None if gnss.velocity is None else gnss.velocity[has_fix]
         exact = GnssLog(gnss.time[has_fix], gnss.geodetic[has_fix], velocity=velocity)
         fixes = Fixes.of(exact, settings.gnss, -float(settings.gnss.position_delay))
-        rest = find_standstill(noisy, fixes, settings)
+        if scenario.gnss.enabled:
+            rest = find_standstill(noisy, fixes, settings)
+        else:
+            readings = simulate(scenario, frame=self._frame).recording.readings
+            rest = lay_out(0.0, noisy, fixes, readings, settings, settings.aids()).rest
         return rest._replace(gyro=ImuSignal(imu, 0.0).mean(rest.end - BLOCK, rest.end)[:, :3])
 
     def _measure_receiver(self, gnss: Gnss) -> Gnss:
@@ -245,7 +251,9 @@ class Plan:
 def _tables_by_aid(scenario: Scenario, assumed: Scenario, settings: Settings) -> dict[str, str]:
     """For each measured aid that the filters use, the table of the sensor that gives it."""
     with_velocity = assumed.gnss.velocity_sigma is not None and settings.gnss.use_velocity
-    tables = dict.fromkeys(AIDS if with_velocity else AIDS[:1], "gnss")
+    tables = {}
+    if scenario.gnss.enabled:
+        tables = dict.fromkeys(AIDS if with_velocity else AIDS[:1], "gnss")
     for name, spec in scenario.sensors.items():
         require_described(name, settings)
         tables = {aid: table for aid, table in tables.items() if aid not in spec.sensor.replaces}
@@ -255,6 +263,11 @@ def _tables_by_aid(scenario: Scenario, assumed: Scenario, settings: Settings) ->
 
 def _rows(table: PyTree, rows: np.ndarray) -> PyTree:
     return jax.tree.map(operator.itemgetter(rows), table)
+
+
+def studied(scenario: Scenario, navigator: bool | Settings) -> bool | Settings:
+    """The plain filter has no aid but GNSS, so without a receiver a study is of the navigator."""
+    return True if navigator is False and not scenario.gnss.enabled else navigator
 
 
 def believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Settings:
@@ -270,6 +283,8 @@ def believed(assumed: Scenario, frame: str, navigator: bool | Settings) -> Setti
     else:
         # `gekf simulate` writes its logs in NED.
         settings = assumed.settings("ned") if navigator is True else navigator
+        if settings.site.latitude is None:
+            settings = settings.replace(site=assumed._site)
     # The receiver states its sigmas, and so they take the place of the settings' own.
     sigmas = {
         "position_sigma": assumed.gnss._stated_sigma,

@@ -172,6 +172,6 @@ def motion_of(scenario: Scenario) -> tuple:
     """What a timeline depends on. Scenarios that differ only in their noise share one."""
     s = scenario
     gnss = scenario.gnss
-    receiver = gnss.rate, gnss.outages, gnss.lever_arm, gnss.velocity_sigma is None
+    receiver = gnss.rate, gnss.outages, gnss.lever_arm, gnss.velocity_sigma is None, gnss.enabled
     path = s.start, s.segments, s.motion, s.level_axes
     return path, s.duration, s.imu_rate, s.gravity, receiver, s.requirements

@@ -12,12 +12,11 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.geometry import earth
 from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import chunks_of, filter_log, navigator_for
-from gekf_jax.navigation.guess import guess_mounting, guess_start
+from gekf_jax.navigation.guess import guess_mounting, guess_start, turned_to
 from gekf_jax.navigation.layout import PreparedLog, thin
 from gekf_jax.navigation.spans import inside
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.navigator.steps import positioning
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 
@@ -121,8 +120,10 @@ class Aligner:
         return before + self._piece(cut, stop) + after
 
     def _piece(self, first: int, stop: int) -> list[Stretch]:
-        fixes = self.log.reading_steps[positioning(self.log.aids)]
+        fixes = self.log.fix_steps
         fixes = fixes[(fixes >= first) & (fixes < stop)]
+        if self.log.is_stated(first) and first < stop:
+            fixes = np.append(first, fixes)
         if not len(fixes):
             return []
         first_fix = int(fixes[0])
@@ -135,8 +136,11 @@ class Aligner:
         if begin > first:
             opening = Stretch(first, stop, guess_start(self.log, first, 1)[0])
         while True:
+            # A later start would have no position.
+            if time[fixes[-1]] < time[begin] + patience - _OVERLAP:
+                patience = math.inf
             segment, retry = self._search(begin, stop, given, patience)
-            closer = self._closer(segment)
+            closer = self._closer(segment, fixes[-1])
             if closer is not None:
                 opening = opening or Stretch(first, stop, segment.start)
                 return [dataclasses.replace(opening, stop=closer.first), closer]
@@ -150,7 +154,7 @@ class Aligner:
             begin = int(np.searchsorted(time, retry))
             patience = 1.25 * patience
 
-    def _closer(self, segment: Stretch) -> Stretch | None:
+    def _closer(self, segment: Stretch, last_fix: int) -> Stretch | None:
         """A fresh start just before the heading shows, if long motion that hid it came first."""
         if segment.found is None:
             return None
@@ -159,6 +163,8 @@ class Aligner:
         if np.diff(hidden) @ ~self.log.is_still(hidden[1:]) < _PATIENCE + _OVERLAP:
             return None
         first = int(np.searchsorted(self.log.time, hidden[-1] - _OVERLAP))
+        if first > last_fix:
+            return None
         closer, _ = self._search(first, segment.stop, None, math.inf)
         if closer.found is not None:
             return closer
@@ -199,12 +205,15 @@ class Aligner:
                 start, attitude=attitudes[0].as_quat(), added_sigma=added_sigma
             )
             if not needs_mounting:
-                return Stretch(first, stop, start, found), None
+                return Stretch(
+                    first, stop, turned_to(log, first, start, start.attitude), found
+                ), None
         by_position = not any(
             sensor.gives_velocity or sensor.gives_heading or sensor.replaces
             for sensor in self._aids_at(first)
         )
-        bank = Bank(self.settings, start, attitudes, self.filter, self.frame, by_position)
+        starts = [turned_to(log, first, start, attitude) for attitude in attitudes.as_quat()]
+        bank = Bank(self.settings, starts, self.filter, self.frame, by_position)
         begin = self._skip_rest(first, stop)
         end = log.time[stop - 1]
         begin, last = np.searchsorted(self.coarse.time, [begin - 1e-9, end - 1e-9]).tolist()
@@ -229,6 +238,7 @@ class Aligner:
                 break
         if given is None:
             start = bank.refined(start, math.inf if found is None else _confirmed(bank, found))
+        start = turned_to(log, first, start, start.attitude)
         if distance > _DISTANCE / 3:
             start = _mounted(start, mounting)
         if found is None and bank.seconds_moving[-1] > _PATIENCE:

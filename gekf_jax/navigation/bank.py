@@ -5,7 +5,7 @@ Each is levelled so that the measured specific force matches the one that the fi
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -66,8 +66,7 @@ class Bank:
     def __init__(
         self,
         settings: Settings,
-        start: Alignment,
-        attitudes: Rotation,
+        starts: Sequence[Alignment],
         filter: str | ErrorDefinition,
         frame: str,
         by_position: bool = False,
@@ -76,9 +75,9 @@ class Bank:
         # Half the spacing of the guesses, so that neighbours overlap.
         sigma = np.radians([5.0, 5.0, 180 / HYPOTHESES])
         settings = settings.replace(start={"attitude_sigma": sigma})
-        self._guesses = attitudes
-        navigator = navigator_for(settings, start, filter, frame)
-        self._navigators = [_turned_to(navigator, attitude) for attitude in attitudes.as_quat()]
+        self._guesses = Rotation.from_quat([start.attitude for start in starts])
+        navigator = navigator_for(settings, starts[0], filter, frame)
+        self._navigators = [_from(navigator, start) for start in starts]
         self._parts: list[Hypothesis] = []
         self.time = np.zeros(0)
         self.seconds_moving = np.zeros(0)
@@ -161,9 +160,11 @@ class Bank:
         )
 
 
-def _turned_to(navigator: Navigator, attitude: np.ndarray) -> Navigator:
-    start = dataclasses.replace(navigator.start, attitude=jax.device_put(attitude))
-    return dataclasses.replace(navigator, start=start)
+def _from(navigator: Navigator, start: Alignment) -> Navigator:
+    """The same navigator from a start that differs in its attitude and velocity alone."""
+    attitude, velocity = jax.device_put((start.attitude, start.velocity))
+    moved = dataclasses.replace(navigator.start, attitude=attitude, velocity=velocity)
+    return dataclasses.replace(navigator, start=moved)
 
 
 def _track(chunk: Filtered) -> Hypothesis:

@@ -87,7 +87,7 @@ def one_form(settings: Settings) -> Settings:
     settings = settings.per_axis().replace(
         faults="repair",
         gnss={"use_velocity": True},
-        start={"roll_pitch_yaw": None},
+        start=dict.fromkeys(("roll_pitch_yaw", "position", "velocity", "at_rest")),
         vehicle={
             "kind": "free",
             "mounting": None,

@@ -19,8 +19,9 @@ from gekf_jax.navigation.spans import IMU, inside
 from gekf_jax.navigation.whiteness import whiteness
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import TimedWarning
-from gekf_jax.sensors.capabilities import Assumption, CorrelatedErrors, SharesAntenna
+from gekf_jax.sensors.capabilities import BLOCK, Assumption, CorrelatedErrors, SharesAntenna
 from gekf_jax.sensors.sensor import Sensor, label_of
+from gekf_jax.sensors.standstill import STANDSTILL
 from gekf_jax.units import STANDARD_GRAVITY
 
 _FAILURES = {
@@ -33,6 +34,8 @@ _HIGH_NIS = 4.0
 _LOW_NIS = 0.25
 _FEWEST_READINGS = 20
 _BRISK_TURN = 4.0  # rad/s
+# A knock, such as a door that shuts, dies away within this long (s).
+_LONGEST_JOLT = 2.0
 _UPSIDE_DOWN = "looks upside down"
 
 
@@ -77,6 +80,7 @@ def diagnose(
         )
     yield from _about_gaps(log, segments)
     yield from _about_start(log, segments, settings)
+    yield from _about_declared_rest(solution, log, settings)
     yield from about_aids(_kept(solution.aids, log), solution.sensors, settings, log.epoch)
     last = {name: rows[-1] for name, rows in solution.estimates.items()}
     yield from about_biases(last, np.ptp(solution.trajectory.time), settings)
@@ -158,8 +162,8 @@ def _about_start(
                 first,
                 following.found if following and following.found else last,
                 f"the motion does not give the heading{well}, as its sigma shows. The heading "
-                "needs horizontal acceleration while there are fixes. Otherwise give "
-                "start.roll_pitch_yaw, or a heading log.",
+                "needs horizontal acceleration while there are fixes, or a gyro that senses the "
+                "Earth's rotation. Otherwise give start.roll_pitch_yaw, or a heading log.",
             )
         if settings.vehicle.kind == "car" and not segment.start.mounted:
             yield during(
@@ -169,6 +173,23 @@ def _about_start(
                 "used. Give vehicle.mounting to use it there.",
             )
     yield from about_attitude(segments[0].start.attitude)
+
+
+def _about_declared_rest(solution: Solution, log: PreparedLog, settings: Settings) -> Iterator[str]:
+    seconds = settings.start.at_rest
+    history = solution.aids.get(STANDSTILL)
+    if seconds is None or history is None:
+        return
+    time = history.time - log.epoch
+    broken = time[history.rejected & (time <= seconds)]
+    if BLOCK * len(broken) > _LONGEST_JOLT:
+        yield TimedWarning(
+            f"The vehicle seems to move within start.at_rest, for {BLOCK * len(broken):.0f} s from "
+            f"{broken[0]:.0f} s into the log, and the bounds may then be too tight. Shorten it, or "
+            "raise standstill.velocity_sigma if the vehicle sways.",
+            log.epoch + broken[0],
+            log.epoch + broken[-1],
+        )
 
 
 def about_attitude(attitude: np.ndarray) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""GNSS fixes with every sigma filled in, for the host's decisions about rest and start-up."""
+"""Fixes with every sigma filled in, for the host's decisions about rest and start-up."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gekf_jax.geometry.host import moved_level, offsets
+from gekf_jax.navigation.stamped import nearest
 from gekf_jax.records import GnssLog
 from gekf_jax.sensors.gnss import Gnss
 
@@ -13,6 +14,8 @@ from gekf_jax.sensors.gnss import Gnss
 _PRIOR = np.array([1e4, 100.0, 2.0])
 # How far real motion departs from a parabola over a few seconds: m/s³.
 _JERK = 0.3
+# Other sensors' positions stand in for a receiver that has been silent for this long, s.
+_SILENCE = 3.0
 
 
 class Parabola(NamedTuple):
@@ -30,7 +33,7 @@ class Parabola(NamedTuple):
 class Fixes:
     """As a `GnssLog`, with NaN for a velocity that is missing or not to be used.
 
-    `settings` are those that it was made for.
+    `settings` are those that it was made for. `located` marks the rows that are no receiver's.
     """
 
     time: np.ndarray
@@ -39,6 +42,7 @@ class Fixes:
     velocity: np.ndarray
     velocity_sigma: np.ndarray
     settings: Gnss = dataclasses.field(default_factory=Gnss)
+    located: np.ndarray | None = None
 
     @classmethod
     def of(cls, gnss: GnssLog, settings: Gnss, epoch: float) -> "Fixes":
@@ -57,8 +61,34 @@ class Fixes:
             settings,
         )
 
-    def near(self, time: np.ndarray) -> np.ndarray:
+    def joined(self, time: np.ndarray, geodetic: np.ndarray, sigma: np.ndarray) -> "Fixes":
+        """With other sensors' positions, wherever the receiver gives none."""
+        new = np.ones(len(time), bool)
+        if len(self.time):
+            new = np.abs(self.time[nearest(self.time, time)] - time) > _SILENCE
+        if not new.any():
+            return self
+        unknown = np.full((new.sum(), 3), np.nan)
+        located = np.append(np.zeros(len(self.time), bool), np.ones(new.sum(), bool))
+        added = time[new], geodetic[new], sigma[new], unknown, unknown
+        columns = [np.concatenate(pair) for pair in zip(self._columns, added, strict=True)]
+        order = np.argsort(columns[0])
+        return Fixes(*(column[order] for column in columns), self.settings, located[order])  # type: ignore[call-arg]
+
+    def received(self) -> "Fixes":
+        """The receiver's own."""
+        if self.located is None:
+            return self
+        return Fixes(*(column[~self.located] for column in self._columns), self.settings)  # type: ignore[call-arg]
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.time, self.geodetic, self.position_sigma, self.velocity, self.velocity_sigma
+
+    def near(self, time: np.ndarray, otherwise: np.ndarray | None) -> np.ndarray:
         """About where the vehicle was at each time: at the next fix, or else the last."""
+        if not len(self.time):
+            return np.zeros((len(time), 3)) + (0.0 if otherwise is None else otherwise)
         rows = np.minimum(np.searchsorted(self.time, time), len(self.time) - 1)
         return np.nan_to_num(self.geodetic[rows])
 
@@ -84,6 +114,12 @@ class Fixes:
         height = next(iter(heights[np.isfinite(heights)]), 0.0) - offset[2]
         geodetic = np.append(moved_level(origin, offset[:2]), height)
         return Parabola(geodetic, velocity, acceleration, *sigmas)
+
+
+def unknown_motion(geodetic: np.ndarray) -> Parabola:
+    """Of a vehicle at a place, with no fix near."""
+    still = np.zeros(3)
+    return Parabola(geodetic, still, still, still, *np.outer(_PRIOR[1:], np.ones(3)))
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -1,12 +1,18 @@
 """First guesses, which the filter goes on to refine: the start, and a car's mounting."""
 
+import dataclasses
+import math
 import operator
 
 import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from gekf_jax.navigation.fixes import Parabola, unknown_motion
 from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.locating import velocity_change
+from gekf_jax.navigation.spans import inside
+from gekf_jax.navigation.stamped import Stamped
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.records import Readings
 from gekf_jax.specs import StartSpec
@@ -16,6 +22,10 @@ _SECONDS = 3.0
 _FIRST_READINGS = 5
 # What a vehicle may do before its first fix: m/s.
 _UNSEEN_SPEED = 30.0
+# No vehicle that seems at rest is faster than this, m/s.
+_LARGEST_AT_REST = 10.0
+# The share of a velocity by which it is off, at the heading of the nearest guess.
+_TURNED = 0.3
 # Below this speed (m/s) the direction of travel is noise.
 _ROLLING = 0.3
 
@@ -27,12 +37,13 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     hold in a banked turn and for an IMU that is mounted any way round.
     """
     time = log.time[step]
-    first_fix = log.fixes.time[min(np.searchsorted(log.fixes.time, time), len(log.fixes.time) - 1)]
-    wait = abs(first_fix - time)
-    at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
+    fit, at_rest, wait = _first_motion(log, step)
     unseen = 0.0 if at_rest or wait <= _SECONDS else _UNSEEN_SPEED
-    fit = log.fixes.fit(first_fix if at_rest or unseen else time, _SECONDS)
     velocity = np.zeros(3) if at_rest else fit.velocity
+    velocity_sigma = fit.velocity_sigma + unseen
+    if time == 0 and log.stated.velocity is not None:
+        velocity = log.stated.velocity
+        velocity_sigma = np.zeros(3)
     acceleration = np.zeros(3) if at_rest or unseen else fit.acceleration
     tilt = 0.0 if at_rest else fit.acceleration_sigma[:2].max() / STANDARD_GRAVITY
     force = acceleration - [0.0, 0.0, STANDARD_GRAVITY]
@@ -41,15 +52,10 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     tilted = Rotation.align_vectors([up], [[0.0, 0.0, -1.0]])[0]
     turns = Rotation.from_rotvec(np.outer(np.arange(headings) * 2 * np.pi / headings, [0, 0, 1]))
     attitudes = tilted * turns * levelled
-    added_sigma = StartSpec(
-        [tilt, tilt, 0.0], fit.position_sigma + unseen * wait, fit.velocity_sigma + unseen
-    )
+    added_sigma = StartSpec([tilt, tilt, 0.0], fit.position_sigma + unseen * wait, velocity_sigma)
     states: dict[str, np.ndarray] = {}
-    for name, rows in log.readings.items():
-        later = np.searchsorted(rows.time, time)
-        first = slice(later, later + _FIRST_READINGS)
-        columns = jax.tree.map(operator.itemgetter(first), (rows.time, rows.value, rows.context))
-        readings = Readings(columns[0] - time, columns[1], context=columns[2])
+    for name, first in _first_readings(log, time, math.inf).items():
+        readings = Readings(first.time - time, first.value, context=first.context)
         states |= log.aids[name].initial(readings, fit.geodetic)
     unmounted = (Rotation.identity().as_quat(), np.array(False))
     start = Alignment(
@@ -63,6 +69,70 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         log.receiver,
     )
     return start, attitudes
+
+
+def _first_motion(log: PreparedLog, step: int) -> tuple[Parabola, bool, float]:
+    """The motion at a step, whether that is rest, and how long (s) until it is first seen."""
+    time = log.time[step]
+    stamps = log.fixes.time
+    first_fix = stamps[min(np.searchsorted(stamps, time), len(stamps) - 1)] if len(stamps) else None
+    if log.is_stated(step):
+        assert log.stated.geodetic is not None
+        fit = unknown_motion(log.stated.geodetic)
+        if first_fix is not None and abs(first_fix) <= _SECONDS:
+            fit = log.fixes.fit(time, _SECONDS)
+            fit = fit._replace(geodetic=log.stated.geodetic, position_sigma=np.zeros(3))
+        at_rest = bool(log.is_still(np.array([time, time + 1])).all())
+        return _at_rest(fit) if at_rest else fit, at_rest, 0.0
+    assert first_fix is not None
+    wait = abs(first_fix - time)
+    at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
+    fit = log.fixes.fit(first_fix if at_rest or wait > _SECONDS else time, _SECONDS)
+    return _at_rest(fit) if at_rest else fit, at_rest, wait
+
+
+def _at_rest(fit: Parabola) -> Parabola:
+    """Rest rules out any speed that a few fixes leave open."""
+    return fit._replace(velocity_sigma=np.minimum(fit.velocity_sigma, _LARGEST_AT_REST))
+
+
+def _first_readings(log: PreparedLog, time: float, seconds: float) -> dict[str, Stamped]:
+    """By aid, the first few that come within so many `seconds` of a time."""
+    found = {}
+    for name, rows in log.readings.items():
+        first, stop = np.searchsorted(rows.time, [time, time + seconds])
+        picked = operator.itemgetter(slice(first, min(stop, first + _FIRST_READINGS)))
+        found[name] = Stamped(
+            *jax.tree.map(picked, (rows.time, rows.value, rows.sigma, rows.context))
+        )
+    return found
+
+
+def turned_to(log: PreparedLog, step: int, start: Alignment, attitude: np.ndarray) -> Alignment:
+    """A guessed start at another attitude, with the velocity that sensors on the body then give.
+
+    A filter must begin with those two in step. Where it learns both from such a sensor, it takes
+    the product of their errors for a heading.
+    """
+    start = dataclasses.replace(start, attitude=attitude)
+    time = log.time[step]
+    if log.is_still(np.array([time]))[0] or (time == 0 and log.stated.velocity is not None):
+        return start
+    readings = _first_readings(log, time, _SECONDS)
+    readings = {
+        k: rows for k, rows in readings.items() if not inside(log.left_out, k, rows.time).any()
+    }
+    added = start.added_sigma
+    before = added.velocity_sigma + _LARGEST_AT_REST
+    change, sigma = velocity_change(
+        log.aids, readings, start.geodetic, attitude, start.velocity, before
+    )
+    if not change.any():
+        return start
+    velocity = start.velocity + change
+    sigma = sigma + _TURNED * np.linalg.norm(velocity)
+    added = dataclasses.replace(added, velocity_sigma=np.minimum(sigma, before))
+    return dataclasses.replace(start, velocity=velocity, added_sigma=added)
 
 
 def guess_mounting(

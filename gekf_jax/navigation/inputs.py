@@ -1,5 +1,8 @@
 """What a recording must be like to be navigated."""
 
+from collections.abc import Iterable
+
+import jax
 import numpy as np
 
 from gekf_jax import checks
@@ -7,8 +10,10 @@ from gekf_jax.checks import InputError
 from gekf_jax.compat.models import own_models
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import Recording
+from gekf_jax.sensors.capabilities import OnSite
 from gekf_jax.sensors.gnss import as_readings
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.site import NEEDS_SITE
 
 MAX_SECONDS = 7 * 86400.0
 
@@ -24,6 +29,37 @@ def require_described(name: str, settings: Settings) -> Sensor:
     return known[name]
 
 
+def columns_of_sensor(sensor: Sensor) -> tuple[str, ...]:
+    """Its `columns`, or the error of one that lacks a setting, such as anchors, to give them."""
+    if isinstance(sensor, OnSite):
+        jax.eval_shape(lambda: sensor.states())
+    return sensor.columns
+
+
+def require_site(sensors: Iterable[str], settings: Settings) -> None:
+    """If the start, or one of these sensors, is in local coordinates."""
+    if settings.site.latitude is not None:
+        return
+    local = [name for name in sorted(sensors) if isinstance(settings.tables[name], OnSite)]
+    if settings.start.position is not None:
+        local.append("start.position")
+    if local:
+        raise InputError(f"{local[0]} is in local coordinates, which need a place. {NEEDS_SITE}")
+
+
+def with_logged_settings(settings: Settings, recording: Recording) -> Settings:
+    """With what the log itself states in place of the defaults."""
+    for name, keys in recording.logged_settings.items():
+        table = settings.tables[name]
+        usual = type(table)()
+        taken = {}
+        for key, value in keys.items():
+            if np.array_equal(getattr(table, key), getattr(usual, key)):
+                taken[key] = value
+        settings = settings.replace(**{name: taken})
+    return settings
+
+
 def require_navigable(recording: Recording, settings: Settings) -> None:
     checks.require_float64()
     checks.require_type("recording", recording, Recording, "a Recording(imu, gnss)")
@@ -32,11 +68,12 @@ def require_navigable(recording: Recording, settings: Settings) -> None:
     gnss = recording.gnss
     models = own_models(recording)
     for name, log in recording.sensors.items():
-        count = 0 if name in models else len(require_described(name, settings).columns)
+        count = 0 if name in models else len(columns_of_sensor(require_described(name, settings)))
         if count and log.value.size != count * len(log.time):
             raise InputError(f"{name}.value needs {count} column(s), not shape {log.value.shape}.")
-    if len(imu.time) < 2 or len(gnss.time) < 1:
-        raise InputError("Navigation needs at least two IMU samples and one fix.")
+    if len(imu.time) < 2:
+        raise InputError("Navigation needs at least two IMU samples.")
+    require_site(recording.sensors.keys() - models.keys(), settings)
     readings = as_readings(gnss) | recording.readings
     stamps = {"imu": imu.time, "gnss": gnss.time} | {k: log.time for k, log in readings.items()}
     for name, time in stamps.items():

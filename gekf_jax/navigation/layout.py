@@ -5,11 +5,9 @@ import functools
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from gekf_jax.checks import InputError
 from gekf_jax.compat.logs import columns_of
@@ -19,13 +17,16 @@ from gekf_jax.filtering.gate import Trust
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_navigable
+from gekf_jax.navigation.locating import locate, speeds_of
 from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
-from gekf_jax.navigation.spans import IMU, SWING, Span, inside
+from gekf_jax.navigation.spans import IMU, SWING, Span, channel_of, inside
+from gekf_jax.navigation.stamped import Stamped, nearest
 from gekf_jax.navigation.standstill import find_standstill, is_still
+from gekf_jax.navigation.stated import StatedStart, first_guess, stated_start
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.navigator.steps import Steps, positioning
+from gekf_jax.navigator.steps import Steps
 from gekf_jax.records import Readings, Recording
 from gekf_jax.screening.clipping import Clipping, find_clipping
 from gekf_jax.screening.repeats import drop_repeats
@@ -33,6 +34,7 @@ from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.capabilities import BLOCK, Assumption, Rest, SharesAntenna
 from gekf_jax.sensors.gnss import AIDS, as_readings
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.site import NEEDS_SITE
 from gekf_jax.sensors.standstill import STANDSTILL
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 
@@ -44,6 +46,8 @@ _NEAR = 0.002
 _SMOOTHING = 0.1
 # The noise densities that stand in for a wrong IMU, gyro first: a vehicle's brisk manoeuvres.
 _ANY_MOTION = np.repeat([0.1, 3.0], 3)
+# The sigma, in SI, of a channel that is left out. Its residual is then still computed.
+_NO_TRUST = 1e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +62,7 @@ class PreparedLog:
         reading_steps: by aid, the step of each reading.
         aids: by aid, its sensor under the settings that the log was laid out for.
         own_models: those that came with a `SensorLog`.
+        stated: what the settings say of the first sample.
         clipping: where the IMU saturated, if it did.
         warnings: of samples that clipped, and of fixes that were left out.
         left_out: where a sensor is wrong.
@@ -74,6 +79,7 @@ class PreparedLog:
     rest: Rest
     gap_densities: np.ndarray
     aids: dict[str, Sensor]
+    stated: StatedStart = dataclasses.field(default_factory=StatedStart)
     own_models: dict[str, Measurement] = dataclasses.field(default_factory=dict)
     clipping: Clipping | None = None
     warnings: tuple[str, ...] = ()
@@ -94,7 +100,23 @@ class PreparedLog:
     @functools.cached_property
     def receiver(self) -> dict[str, np.ndarray]:
         """What the fixes show of their own errors, for an `Alignment`."""
-        return measure_receiver(self.fixes)
+        return measure_receiver(self.fixes.received())
+
+    @property
+    def fix_steps(self) -> np.ndarray:
+        """The steps at which readings place the vehicle, in order."""
+        steps = [np.zeros(0, int)]
+        for name, sensor in self.aids.items():
+            if sensor.gives_position or sensor.replaces:
+                steps.append(self.reading_steps[name])
+        if self.fixes.located is not None:
+            time = self.fixes.time[self.fixes.located]
+            steps.append(np.searchsorted(self.time, time[(time >= 0) & (time <= self.time[-1])]))
+        return np.unique(np.concatenate(steps))
+
+    def is_stated(self, step: int) -> bool:
+        """Whether the settings place the vehicle at the end of a step."""
+        return self.stated.geodetic is not None and self.time[step] == 0
 
     def without(self, spans: tuple[Span, ...], restarts: tuple[float, ...]) -> "PreparedLog":
         """The same steps, with each sensor left out in its spans."""
@@ -129,6 +151,10 @@ class PreparedLog:
             if name == STANDSTILL:
                 turning = inside(self.left_out, SWING, rows.time)[:, None] & (np.arange(6) >= 3)
                 rows = rows._replace(value=np.where(turning, np.nan, rows.value))
+            if self.aids[name].groups:
+                channels = [channel_of(name, index) for index in range(rows.value.shape[1])]
+                off = np.column_stack([inside(self.left_out, one, rows.time) for one in channels])
+                rows = rows._replace(sigma=np.where(off, _NO_TRUST, rows.sigma))
             trust = np.where(wrong, Trust.NONE, Trust.USUAL).astype(float)
             readings[name] = rows._replace(trust=trust)
         return dataclasses.replace(
@@ -208,7 +234,7 @@ def prepare(
         The log, for `align` and a `Navigator`.
 
     Raises:
-        InputError: if stamps do not increase, or no fix falls within the IMU's log.
+        InputError: if stamps do not increase, or nothing within the IMU's log gives a start.
     """
     require_untransformed("prepare", FOR_LOGS, recording, settings)
     settings = settings or Settings()
@@ -220,12 +246,15 @@ def prepare(
     gnss, repeats = drop_repeats(jax.tree.map(lambda column: column[kept], gnss))
     signal = ImuSignal(imu, epoch)
     fixes = Fixes.of(gnss, settings.gnss, epoch)
-    if not ((fixes.time >= 0) & (fixes.time <= signal.time[-1])).any():
+    is_received = ((fixes.time >= 0) & (fixes.time <= signal.time[-1])).any()
+    if len(recording.gnss.time) and not is_received:
         raise InputError(
             f"No fix{' outside the outages' if len(outages) else ''} falls within the IMU's log, "
             f"{epoch:.3f} to {imu.time[-1]:.3f} s: put both in one time base."
         )
-    readings = as_readings(gnss, np.isfinite(fixes.velocity).any()) | recording.readings
+    readings = recording.readings
+    if is_received:
+        readings = as_readings(gnss, np.isfinite(fixes.velocity).any()) | readings
     models = own_models(recording)
     aids = with_own_models(settings, models).aids()
     for name, sensor in aids.items():
@@ -234,20 +263,33 @@ def prepare(
             readings[name] = jax.tree.map(operator.itemgetter(kept), readings[name])
             readings = {key: log for key, log in readings.items() if key not in sensor.replaces}
     log = lay_out(epoch, signal, fixes, readings, settings, aids)
-    if not len(log.readings[positioning(log.aids)].time):
-        raise InputError(f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log.")
+    _require_start(log, settings)
     clipping = find_clipping(imu)
-    warnings = (*repeats, *(clipping.warnings if clipping else ()))
+    warnings = (*log.warnings, *repeats, *(clipping.warnings if clipping else ()))
     return dataclasses.replace(log, own_models=models, clipping=clipping, warnings=warnings)
 
 
-class Stamped(NamedTuple):
-    """`Readings` with a column for each component, and without the checks that take time."""
-
-    time: np.ndarray
-    value: np.ndarray
-    sigma: np.ndarray | None
-    context: PyTree
+def _require_start(log: PreparedLog, settings: Settings) -> None:
+    if len(log.fix_steps):
+        return
+    if not log.is_stated(0):
+        if len(log.fixes.received().time):
+            raise InputError(
+                f"Every fix falls in a gap of over {LONGEST_GAP:g} s in the IMU's log."
+            )
+        cure = (
+            "Give GNSS fixes, positions, or ranges to at least three anchors, within the IMU's "
+            "log. Or state start.position, or start.at_rest."
+        )
+        if settings.site.latitude is None:
+            cure += f" All but the fixes need a site. {NEEDS_SITE}"
+        raise InputError(f"Nothing gives the position to start from. {cure}")
+    has_readings = any(not isinstance(sensor, Assumption) for sensor in log.aids.values())
+    if not has_readings and log.stated.velocity is None and settings.start.at_rest is None:
+        raise InputError(
+            "Nothing gives the velocity to start from. State start.velocity, or start.at_rest, or "
+            "give a sensor that shows it."
+        )
 
 
 def assumptions(aids: Mapping[str, Sensor], rest: Rest) -> dict[str, Stamped]:
@@ -272,14 +314,36 @@ def lay_out(
 
     `aids` are those of the `settings`, which are slow to build.
     """
-    stamped = {}
-    for name, log in readings.items():
+    stamped = {
+        name: Stamped(log.time, log.value, log.sigma, log.context) for name, log in readings.items()
+    }
+    warnings = []
+    guess = None
+    if settings.site.latitude is not None:
+        guess = first_guess(settings)
+        located = locate(aids, stamped, guess)
+        fixes = fixes.joined(located.time - epoch, located.geodetic, located.sigma)
+        if located.rival is not None and settings.start.position is None:
+            warnings.append(_about_rival(settings, located.geodetic[0], located.rival))
+    for name, log in stamped.items():
         context = log.context
         if context is None and type(aids[name]).context is not Sensor.context:
-            context = aids[name].context(log.time, fixes.near(log.time - epoch))
+            context = aids[name].context(log.time, fixes.near(log.time - epoch, guess))
         stamped[name] = Stamped(log.time - epoch, log.value, log.sigma, context)
-    rest = find_standstill(imu, fixes, settings)
-    return _lay_out(epoch, imu, fixes, rest, stamped, aids)
+    speeds = speeds_of(aids, stamped, fixes.near(np.zeros(1), guess)[0])
+    rest = find_standstill(imu, fixes, settings, speeds)
+    laid = _lay_out(epoch, imu, fixes, rest, stamped, aids)
+    stated = stated_start(settings, has_fixes=len(laid.fix_steps) > 0)
+    return dataclasses.replace(laid, stated=stated, warnings=tuple(warnings))
+
+
+def _about_rival(settings: Settings, *places: np.ndarray) -> str:
+    taken, rival = (np.round(settings.site.to_local(place), 1).tolist() for place in places)
+    return (
+        f"The first readings fit {rival} m as well as {taken} m, as on either side of anchors that "
+        "lie in one plane. The second is taken, and the bounds do not cover the first. Give a "
+        "rough start.position to choose."
+    )
 
 
 def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
@@ -292,7 +356,9 @@ def thin(log: PreparedLog, rate: float, settings: Settings) -> PreparedLog:
     imu = ImuSignal(log.imu.thinned(rate), 0.0)
     aids = with_own_models(settings, log.own_models).aids()
     thinned = _lay_out(log.epoch, imu, log.fixes, log.rest, stamped, aids)
-    return dataclasses.replace(thinned, own_models=log.own_models, clipping=log.clipping)
+    return dataclasses.replace(
+        thinned, stated=log.stated, own_models=log.own_models, clipping=log.clipping
+    )
 
 
 def _lay_out(
@@ -305,6 +371,8 @@ def _lay_out(
 ) -> PreparedLog:
     grid = _bridge_gaps(imu)
     stamped = {**stamped, **assumptions(described, rest)}
+    if not stamped:  # a run needs one aid, though it be never due
+        stamped[STANDSTILL] = Stamped(np.zeros(0), np.zeros((0, 6)), None, np.zeros(0))
     aids = {name: sensor for name, sensor in described.items() if name in stamped}
     readings = {}
     ends = {}
@@ -353,12 +421,6 @@ def _firsts(ordered: np.ndarray) -> np.ndarray:
     firsts = np.ones(len(ordered), bool)
     firsts[1:] = ordered[1:] != ordered[:-1]
     return firsts
-
-
-def nearest(grid: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The index of the grid's point that is nearest to each time."""
-    after = grid[1:-1].searchsorted(time) + 1
-    return after - (time - grid[after - 1] < grid[after] - time)
 
 
 def _bridge_gaps(imu: ImuSignal) -> np.ndarray:

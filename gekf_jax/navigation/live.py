@@ -25,7 +25,7 @@ from gekf_jax.navigation import diagnosis
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import navigator_for
 from gekf_jax.navigation.fixes import Fixes
-from gekf_jax.navigation.inputs import require_described
+from gekf_jax.navigation.inputs import columns_of_sensor, require_described, require_site
 from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, lay_out
 from gekf_jax.navigation.live_checks import ClockCheck, FixCheck, Problems, SampleCheck
 from gekf_jax.navigation.live_filter import LiveFilter
@@ -38,7 +38,7 @@ from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.screening.clipping import find_clipping
-from gekf_jax.sensors.capabilities import Assumption, Channels
+from gekf_jax.sensors.capabilities import Assumption, Channels, OnSite
 from gekf_jax.sensors.gnss import AIDS, as_fixes
 from gekf_jax.sensors.sensor import label_of
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
@@ -121,9 +121,12 @@ class LiveNavigator:
         self._sensors = settings.aids()
         self._fix_aids = AIDS if settings.gnss.use_velocity else AIDS[:1]
         further = _sizes([sensors] if isinstance(sensors, str) else sensors, settings)
+        require_site(further, settings)
         self._sizes = dict.fromkeys(self._fix_aids, 3) | further
         self._delays = {name: float(self._sensors[name].delay) for name in self._sizes}
         self._replaced = {aid for name in self._sizes for aid in self._sensors[name].replaces}
+        local = [name for name in further if isinstance(self._sensors[name], OnSite)]
+        self._placing = [*self._fix_aids, *local]
         self._problems: Problems = collections.Counter()
         self._sample_check = SampleCheck(self._problems, lag)
         self._fix_check = FixCheck(self._problems, None if start is None else start.geodetic)
@@ -242,7 +245,7 @@ class LiveNavigator:
 
     @property
     def estimate(self) -> LiveEstimate | None:
-        """At the latest IMU sample, from all that has come. None before the first 3 s of fixes."""
+        """At the latest IMU sample, from all that has come. None for 3 s from the first fix."""
         if self._sample_check.awaits_restart:
             return None
         if self._stale:
@@ -327,7 +330,8 @@ class LiveNavigator:
         fixes = as_fixes(readings)
         self._refreshed = self._sample[0]
         self._early = [(k, r) for k, r in self._early if r.time - self._delays[k] > self._sample[0]]
-        if len(imu.time) < 2 or not len(fixes.time):
+        has_site = self._settings.site.latitude is not None
+        if len(imu.time) < 2 or not (len(fixes.time) or has_site):
             self._recent.forget(self._sample[0] - _SEARCH_HISTORY)
             return
         self._stale = False
@@ -346,7 +350,11 @@ class LiveNavigator:
             self._filter = LiveFilter(navigator, log, start.time)
         if self._filter is not None:
             self._settle(self._filter, log, imu.time, lag)
-        history = _SEARCH_HISTORY if self._search.active else _HISTORY
+        history = _HISTORY
+        if self._search.active:
+            # A search that has no fix to begin at must keep the declared rest whole.
+            at_rest = self._settings.start.at_rest
+            history = _SEARCH_HISTORY + (0.0 if at_rest is None else float(at_rest))
         self._recent.forget(imu.time[-1] - self._lag - history)
 
     def _settle(self, filter: LiveFilter, log: PreparedLog, stamps: np.ndarray, lag: float) -> None:
@@ -370,7 +378,7 @@ class LiveNavigator:
     def _reopen_if_lost(self, filter: LiveFilter) -> None:
         """Search for the heading again if the gate keeps giving way. One jump is no such sign."""
         now = self._sample[0]
-        timeouts = [t for name in self._fix_aids for t in filter.innovations.timeouts.get(name, [])]
+        timeouts = [t for name in self._placing for t in filter.innovations.timeouts.get(name, [])]
         if not self._search.active and sum(time > now - _HISTORY for time in timeouts) > 2:
             cause = "the gate kept rejecting the fixes and followed them again"
             self._problems[f"new searches for the heading, after {cause}"] += 1
@@ -398,7 +406,7 @@ def _sizes(named: Sequence[str], settings: Settings) -> dict[str, int]:
                 f"LiveNavigator takes no {label_of(name, sensor)} ranges: feed it the receiver's "
                 "fixes, or give the whole log to navigate."
             )
-        if not sensor.columns:
+        if not columns_of_sensor(sensor):
             raise InputError(f"The sensor {name!r} needs `columns`, a name for each component.")
         sizes[name] = len(sensor.columns)
     return sizes

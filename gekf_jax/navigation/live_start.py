@@ -8,7 +8,6 @@ from gekf_jax.navigation.alignment import align
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.navigator.steps import positioning
 
 # Seconds between searches.
 _INTERVAL = 5.0
@@ -54,7 +53,7 @@ class StartSearch:
             self.active = False
             self.heading_found = True
             return FoundStart(settings, self._given, log.time[0])
-        fixes = log.readings[positioning(log.aids)].time
+        fixes = log.time[:1] if log.is_stated(0) else log.time[log.fix_steps]
         if not len(fixes):
             return None
         if now < max(fixes[0] + _FIRST_FIXES, self._searched + _INTERVAL) and not at_end:

@@ -1,6 +1,7 @@
 """From logs to a solution: prepare, align, filter, smooth, score."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from gekf_jax.compat.models import with_own_models
 from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.filtering.state import Status
+from gekf_jax.geometry.host import offsets
 from gekf_jax.ins.presets import error_definition
 from gekf_jax.ins.state import require_frame, require_latitude
 from gekf_jax.navigation.alignment import Stretch, align
@@ -22,7 +24,8 @@ from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Allowance
 from gekf_jax.navigation.evidence.inquiry import Verdict, inquire
 from gekf_jax.navigation.evidence.outcome import NAVIGATED
-from gekf_jax.navigation.layout import PreparedLog, prepare
+from gekf_jax.navigation.inputs import with_logged_settings
+from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, prepare
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.solution import AidHistory, Solution, history_columns
@@ -57,7 +60,7 @@ def navigate(
     takes the IMU's noise from the log where none is stated. `settings.faults` turns both off.
 
     Args:
-        recording: the IMU's log, the fixes, and any further aids. Its reference is not used.
+        recording: the IMU's log, and the fixes or other aids. Its reference is not used.
         settings: `Settings()` by default.
         filter: "gekf", "mekf", "mekf-reset" or "invariant", or an error definition of your own.
         frame: "ecef" or "ned".
@@ -73,8 +76,8 @@ def navigate(
         warnings.
 
     Raises:
-        InputError: if the logs share no time, stamps do not increase, a name is unknown, or
-            `setup` has not been called.
+        InputError: if the logs share no time, nothing gives a start, stamps do not increase, a name
+            is unknown, or `setup` has not been called.
     """
     require_untransformed("navigate", FOR_LOGS, recording, settings)
     settings = settings or Settings()
@@ -82,9 +85,10 @@ def navigate(
     filter = error_definition(filter)
     with scratch_in(scratch):
         log = prepare(recording, settings, outages=outages)
+        settings = with_logged_settings(settings, recording)
         gnss = recording.gnss
     settings = with_own_models(settings, log.own_models)
-    require_latitude(frame, gnss.geodetic[:, 0])
+    require_latitude(frame, log.fixes.geodetic[:, 0])
     if settings.faults == "ignore":
         verdict = Verdict(log, align(log, settings, filter=filter, frame=frame), settings, [], [])
     else:
@@ -198,6 +202,7 @@ class _Rows:
         admit_unknown_heading(*spreads, least, found, self._settings)
         self._allow(samples)
         self._admit_tilt(samples, least)
+        self._admit_reckoning(samples, least)
         release_pages()
         if chunk.smoothed:
             return
@@ -220,6 +225,31 @@ class _Rows:
         tilt = np.arctan(acceleration / STANDARD_GRAVITY) * np.minimum(least, 1.0)
         sigma = self.sigma["attitude"][samples, :2]
         np.maximum(sigma, tilt[:, None], out=sigma)
+
+    def _admit_reckoning(self, samples: slice, least: np.ndarray) -> None:
+        """With no fix of late, a wrong heading turns the whole track about the last known place."""
+        log = self._log
+        known = log.fixes.time
+        places = log.fixes.geodetic
+        if log.stated.geodetic is not None:
+            known = np.append(0.0, known)
+            places = np.vstack([log.stated.geodetic, places])
+        time = log.imu.time[samples]
+        last = np.maximum(np.searchsorted(known, time, "right") - 1, 0)
+        is_reckoned = np.abs(time - known[last]) > LONGEST_GAP
+        if log.stated.geodetic is not None:
+            is_reckoned |= last == 0
+        # The chord that a turn sweeps has an RMS of √2 when the turn may be anything.
+        turn = is_reckoned * np.minimum(least, math.sqrt(2))
+        if not turn.any():
+            return
+        travelled = offsets(self.values["position"][samples], places[last])
+        for name, vector in (
+            ("position", travelled),
+            ("velocity", self.values["velocity"][samples]),
+        ):
+            sigma = self.sigma[name][samples, :2]
+            np.hypot(sigma, (turn * np.hypot(*vector[:, :2].T))[:, None], out=sigma)
 
     def _allow(self, samples: slice) -> None:
         """Widen the sigmas for what the evidence leaves open."""

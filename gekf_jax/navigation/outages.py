@@ -30,6 +30,10 @@ def withheld(
 ) -> np.ndarray:
     """For each outage, which fixes it covers, or which of the stamps `time`."""
     require_outages(outages)
+    if not len(gnss.time):
+        if len(outages):
+            raise InputError("An outage withholds GNSS fixes, and this log has none.")
+        return np.zeros((0, 0 if time is None else len(time)), bool)
     since = (gnss.time if time is None else time) - gnss.time[0] + _SLACK
     masks = [(since >= start) & (since < start + seconds) for start, seconds in outages]
     return np.array(masks, bool).reshape(len(masks), len(since))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from gekf_jax.checks import InputError, as_floats, require_shape
-from gekf_jax.navigation.layout import Stamped
+from gekf_jax.navigation.stamped import Stamped
 from gekf_jax.records import ImuLog
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from gekf_jax.filtering.gate import GatedInnovation
 from gekf_jax.navigation import columns
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.records import Trajectory
 from gekf_jax.sensors.sensor import Sensor
 from gekf_jax.sensors.states import Display, blocks_of, displays
@@ -153,8 +153,8 @@ class Solution(Tabular):
 
     @property
     def fixes(self) -> AidHistory:
-        """Of the aid that gives the position: the fixes, or the satellites' ranges."""
-        return self.aids[positioning(self.sensors)]
+        """Of the aid that says most of the position: the fixes, or else ranges or another."""
+        return self.aids[main_aid(self.sensors)]
 
     @functools.cached_property
     def displays(self) -> dict[str, Display]:
@@ -176,6 +176,8 @@ class Solution(Tabular):
     def _columns(self, rows: slice = slice(None)) -> Columns:
         path = jax.tree.map(operator.itemgetter(rows), self.trajectory)
         table = columns.position_columns(path) | columns.motion_columns(path)
+        if self.settings is not None and self.settings.site.latitude is not None:
+            table |= columns.axis_columns("{}_m", self.settings.site.to_local(path.geodetic))
         sigma = {name: values[rows] for name, values in self.sigma.items()}
         table |= columns.state_columns("position", sigma["position"], "sigma_")
         table |= columns.state_columns("velocity", sigma["velocity"], "sigma_")

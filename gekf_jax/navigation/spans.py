@@ -11,11 +11,19 @@ SWING = "standstill rate"
 
 
 class Span(NamedTuple):
-    """From `start` to `end`, in seconds from the first IMU sample, of an aid, `IMU` or `SWING`."""
+    """From `start` to `end`, in seconds from the first IMU sample, of one sensor.
+
+    That is an aid, a `channel_of` one, `IMU` or `SWING`.
+    """
 
     sensor: str
     start: float
     end: float
+
+
+def channel_of(aid: str, index: int) -> str:
+    """What a span calls one component of an aid that is gated by component."""
+    return f"{aid}[{index}]"
 
 
 def inside(spans: Iterable[Span], sensor: str, time: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Where a log is at rest. A missed stop costs little and a false one much, so this is cautious."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.host import offsets
 from gekf_jax.navigation.fixes import Fixes
+from gekf_jax.navigation.locating import Speeds
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.swing import is_turning
 from gekf_jax.navigator.settings import Settings
@@ -26,7 +29,23 @@ def is_still(rest: Rest, time: np.ndarray) -> np.ndarray:
     return np.append(rest.confirmed, rest.confirmed[-1:].any())[block]
 
 
-def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Rest:
+def find_standstill(
+    imu: ImuSignal, fixes: Fixes, settings: Settings, speeds: Sequence[Speeds] = ()
+) -> Rest:
+    """`speeds` are those that other sensors than the receiver show."""
+    rest = _detected(imu, fixes, settings, speeds)
+    if settings.start.at_rest is None:
+        return rest
+    declared = rest.end <= settings.start.at_rest + _SLACK
+    # Rocking is slower than the window that finds rest, which would miss most of it.
+    rocking = rest.gyro[declared].std(axis=0) if declared.any() else np.zeros(3)
+    scatter = np.where(declared[:, None], np.maximum(rest.gyro_scatter, rocking), rest.gyro_scatter)
+    return rest._replace(
+        gyro_scatter=scatter, still=rest.still | declared, confirmed=rest.confirmed | declared
+    )
+
+
+def _detected(imu: ImuSignal, fixes: Fixes, settings: Settings, others: Sequence[Speeds]) -> Rest:
     end = BLOCK * np.arange(np.ceil(imu.time[0] / BLOCK) + 1, imu.time[-1] // BLOCK + 1)
     means = imu.mean(end - BLOCK, end)
     still, confirmed = np.zeros((2, len(end)), bool)
@@ -46,15 +65,20 @@ def find_standstill(imu: ImuSignal, fixes: Fixes, settings: Settings) -> Rest:
     for gap in imu.gaps:
         first, last = np.searchsorted(end, imu.time[gap : gap + 2])
         quiet[first : last + 1] = False
+    received = Speeds(fixes.time, fixes.velocity, fixes.velocity_sigma)
     # A quiet segment has one velocity or one acceleration, so all its fixes testify together.
     for first, stop in np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2):
         reach = _MARGIN * BLOCK
         span = (end[first] - BLOCK - reach, end[stop - 1] + reach)
-        speeds = [_by_position(fixes, *span), _by_velocity(fixes, *span)]
-        sure = any((np.abs(speed) + 3 * sigma)[:2].max() < WALK for speed, sigma in speeds)
+        speeds = [_by_position(fixes, *span), _by_velocity(received, *span)]
+        sensed = [_by_velocity(other, *span) for other in others]
+        sure = any((np.abs(speed) + 3 * sigma)[:2].max() < WALK for speed, sigma in speeds + sensed)
         # Where the fixes are too poor to be sure, a hint of motion is enough to refuse.
         limit = _SIGMAS if sure else _SIGMAS / 2
         stays = all((np.abs(speed) <= _WANDER + limit * sigma).all() for speed, sigma in speeds)
+        # A sensor of the ground itself does not wander, and shows a creep that the fixes cannot.
+        slowest = limits.velocity_sigma / 2
+        stays &= all((np.abs(speed) <= slowest + limit * sigma).all() for speed, sigma in sensed)
         if stays and not is_turning(imu, fixes, end[first] - BLOCK, end[stop - 1]):
             still[first:stop] = True
             confirmed[first:stop] = sure
@@ -80,9 +104,9 @@ def _middle(values: np.ndarray) -> float:
     return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
-def _by_velocity(fixes: Fixes, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-    rows = slice(*np.searchsorted(fixes.time, [start, end]))
-    return _median(fixes.velocity[rows], fixes.velocity_sigma[rows])
+def _by_velocity(speeds: Speeds, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    rows = slice(*np.searchsorted(speeds.time, [start, end]))
+    return _median(speeds.velocity[rows], speeds.sigma[rows])
 
 
 def _by_position(fixes: Fixes, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:

@@ -117,9 +117,9 @@ def assemble(
 
 def second_order_aid(settings: Settings, sensors: dict[str, Sensor]) -> tuple[str, Terms] | None:
     """The aid before whose readings the second-order terms add their noise, and those terms."""
-    if not settings.observability_constraint:
+    if not settings.observability_constraint or not sensors:
         return None
-    first = next(name for name, sensor in sensors.items() if not isinstance(sensor, Assumption))
+    first = min(sensors, key=lambda name: isinstance(sensors[name], Assumption))
     terms = [s.second_order for s in sensors.values() if isinstance(s, SecondOrder)]
     return first, (Partial(of_accelerometer, settings.imu.accel_bias_sigma), *terms)
 

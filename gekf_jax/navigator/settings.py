@@ -9,18 +9,26 @@ import equinox as eqx
 from gekf_jax import checks
 from gekf_jax.checks import InputError
 from gekf_jax.compat.tables import sensor_as_attribute
-from gekf_jax.fields import Printed, SettingsTable, numeric_settings, setting, switch
+from gekf_jax.fields import (
+    Printed,
+    SettingsTable,
+    numeric_settings,
+    optional_setting,
+    setting,
+    switch,
+)
 from gekf_jax.filtering.gate import Gate
 from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.sensors import BUILT_IN, Barometer, Heading, Odometer
 from gekf_jax.sensors.gnss import AIDS, Gnss
 from gekf_jax.sensors.imu import Vibration
 from gekf_jax.sensors.noise import NoiseModel, arrays_only
-from gekf_jax.sensors.reading import at_antenna
+from gekf_jax.sensors.reading import installed
 from gekf_jax.sensors.sensor import Sensor, Source
+from gekf_jax.sensors.site import Site
 from gekf_jax.sensors.standstill import Standstill
 from gekf_jax.sensors.vehicle import Vehicle
-from gekf_jax.specs import ImuSpec, PerAxis, Triple
+from gekf_jax.specs import ImuSpec, Number, PerAxis, Triple
 
 # Aids, tables of files and rows of a fit that no further sensor may be named after.
 _RESERVED = (*AIDS, "no_slip", "estimate", "reference", "segments")
@@ -28,7 +36,7 @@ _BY_NAME = ("sensors", "noise_models")
 
 
 class StartSettings(SettingsTable):
-    """Position and velocity come from the first fixes, whose uncertainty adds to these sigmas."""
+    """What is not stated comes from the first readings, whose uncertainty adds to these sigmas."""
 
     roll_pitch_yaw: Triple | None = setting(
         None,
@@ -44,6 +52,22 @@ class StartSettings(SettingsTable):
     )
     velocity_sigma: PerAxis = setting(
         "1 m/s", "1σ of the velocity.", sign="non-negative", axes="ned"
+    )
+    _: dataclasses.KW_ONLY
+    position: Triple | None = setting(
+        None, "At the first IMU sample, in the site's coordinates.", unit="m", fit="never"
+    )
+    velocity: Triple | None = setting(
+        None,
+        "At the first IMU sample, in the site's axes; with no site, north, east and down.",
+        unit="m/s",
+        fit="never",
+    )
+    at_rest: Number | None = optional_setting(
+        "For how long from the first IMU sample the vehicle stays in its place. It may rock.",
+        sign="positive",
+        unit="s",
+        fit="never",
     )
 
 
@@ -70,7 +94,8 @@ class Settings(Printed):
     Attributes:
         imu: the IMU's error model.
         gnss: the receiver's noise, delays and lever arm.
-        start: the uncertainty of the start, and the starting attitude if it is known.
+        start: what is known of the start, and how well.
+        site: the origin and the axes of local coordinates, if there are any.
         vehicle: whether it is a car, and its non-holonomic constraint.
         standstill: how rest is detected, for zero-velocity and zero-rate updates.
         gate: when a reading counts as an outlier.
@@ -110,6 +135,7 @@ class Settings(Printed):
         kw_only=True,
     )
     vibration: Vibration = eqx.field(default_factory=Vibration, kw_only=True)
+    site: Site = eqx.field(default_factory=Site, kw_only=True)
     sensors: dict[str, Sensor] = eqx.field(default_factory=dict, kw_only=True)
     noise_models: dict[str, NoiseModel] = eqx.field(
         default_factory=dict, converter=arrays_only, kw_only=True
@@ -150,7 +176,7 @@ class Settings(Printed):
 
         Args:
             tables: by table, a dict of keys to change or a whole new table. A `Sensor` under a new
-                name is added.
+                name is added. The keys of `imu` may include a `preset`, as in a file.
 
         Raises:
             InputError: for an unknown table or key, or a value that it cannot have.
@@ -160,8 +186,13 @@ class Settings(Printed):
         for name, new in tables.items():
             if name not in fields and not isinstance(new, Sensor):
                 _require_known(name, [*self.tables, "gravity"], "table")
+            if name == "imu" and isinstance(new, dict) and "preset" in new:
+                keys = dict(new)
+                changed[name] = ImuSpec.preset(keys.pop("preset"))
+                new = keys
             if isinstance(new, dict):
                 old = self.tables[name] if name in self.tables else getattr(self, name)
+                old = changed.get(name, old)
                 for key in new:
                     _require_known(key, [f.name for f in dataclasses.fields(old)], f"key of {name}")
                 new = dataclasses.replace(old, **new)
@@ -191,7 +222,8 @@ class Settings(Printed):
         for name, table in self.tables.items():
             if isinstance(table, Source):
                 found |= table.aids(name, self.imu)
-        return {name: at_antenna(sensor, self.gnss.lever_arm) for name, sensor in found.items()}
+        antenna = self.gnss.lever_arm
+        return {name: installed(sensor, antenna, self.site) for name, sensor in found.items()}
 
     def unit_of(self, name: str) -> str:
         """The unit in which a setting such as "imu.gyro_noise.x" is written; "1" for none."""

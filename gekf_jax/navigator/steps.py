@@ -8,14 +8,25 @@ from jaxtyping import Float
 
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.sensors.aiding import AidRows
+from gekf_jax.sensors.capabilities import Assumption
 from gekf_jax.sensors.sensor import Sensor
 
 
-def positioning(aids: Mapping[str, Sensor]) -> str:
-    """The aid that gives the position: the fixes, or else the ranges that replace them."""
-    direct = [name for name, sensor in aids.items() if sensor.gives_position]
-    replacing = [name for name, sensor in aids.items() if sensor.replaces]
-    return (direct + replacing)[0]
+def main_aid(aids: Mapping[str, Sensor]) -> str:
+    """The aid that says most of the position: fixes, or else ranges, a velocity, a height, rest."""
+
+    def rank(name: str) -> tuple[bool, ...]:
+        sensor = aids[name]
+        return (
+            isinstance(sensor, Assumption),
+            not sensor.gives_position,
+            not sensor.replaces,
+            sensor.gives_heading,
+            len(sensor.columns) == 1,
+            "position" in sensor.ignored_blocks,
+        )
+
+    return min(aids, key=rank)
 
 
 class Steps(eqx.Module):

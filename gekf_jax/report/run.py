@@ -4,6 +4,7 @@ import numpy as np
 
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import Solution
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.records import GnssLog
 from gekf_jax.report import run_figures as figures
 from gekf_jax.report.page import Block, Code, Section, Table, Verdict, format_cell, render_page
@@ -60,12 +61,16 @@ def _path(solution: Solution, gnss: GnssLog) -> Section:
     about_sigmas = "The filter's own estimate of its errors."
     if solution.outages:
         about_sigmas += " Outages are shaded in yellow."
+    about_track = "The IMU's path" + (" and the antenna's fixes." if len(gnss.time) else ".")
+    site = figures.site_of(solution)
+    if site is not None:
+        about_track += f" Its x, y and z are {site.axes} from the site's origin."
     return Section(
         "Track and attitude",
         [
             Plot(
                 figures.track(solution, gnss),
-                "The IMU's path and the antenna's fixes. The map shows the chosen span of time.",
+                f"{about_track} The map shows the chosen span of time.",
                 columns=2,
             ),
             Plot(
@@ -175,7 +180,8 @@ def _readings(solution: Solution) -> Section:
             )
             for i in rejected[:_MOST_LISTED]
         ]
-        columns = ("Time (s)", "Stamp (s)", "North (m)", "East (m)", "Down (m)", "NIS")
+        parts = solution.sensors[main_aid(solution.sensors)].columns or ("north", "east", "down")
+        columns = ("Time (s)", "Stamp (s)", *(f"{part.capitalize()} (m)" for part in parts), "NIS")
         caption = f"Rejected fixes minus their predictions: {len(rows)} of {len(rejected):,}."
         blocks.append(Table(columns, rows, caption))
     return Section("Readings", blocks)

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from gekf_jax.geometry.axes import compass_matrix
 from gekf_jax.geometry.host import euler_angles, offsets
 from gekf_jax.navigation.outages import withheld
 from gekf_jax.navigation.scoring import Comparison
@@ -13,6 +14,7 @@ from gekf_jax.report.plots import Mark, Panel, Series, TimeAxis, error_panel, li
 from gekf_jax.report.run_summary import QUANTITIES
 from gekf_jax.report.style import BLACK, BLUE, GREEN, ORANGE, PALETTE, VERMILION
 from gekf_jax.scratch import row_blocks
+from gekf_jax.sensors import Ranges, Site
 from gekf_jax.sensors.sensor import label_of
 
 _PALE = "#B5B5B5"
@@ -48,10 +50,13 @@ def track(solution: Solution, gnss: GnssLog) -> list[Panel]:
     solved = np.flatnonzero(np.isfinite(path.geodetic[:, 0]))
     origin = path.geodetic[solved[len(solved) // 2]]
     shift = offsets(path.geodetic[solved[0]], origin)
+    site = site_of(solution)
 
     def on_map(name: str, time: np.ndarray, geodetic: np.ndarray, **look: str) -> Series:
         even = slice(None, None, len(time) // _TRACK_POINTS + 1)
         north, east, _ = (offsets(geodetic[even], origin) - shift).T
+        if site is not None:
+            north, east, _ = compass_matrix(site.axes) @ site.to_local(geodetic[even]).T
         return series(name, time[even], north, x=east, **look)  # type: ignore[arg-type]
 
     # Ranges have epochs with no fix.
@@ -74,7 +79,22 @@ def track(solution: Solution, gnss: GnssLog) -> list[Panel]:
     plan.append(on_map("solution", path.time, path.geodetic))
     plan.append(on_map("start", path.time[first], path.geodetic[first], style="ring", color=BLACK))
     height.append(series("solution", path.time, path.geodetic[:, 2]))
-    return [Panel("Track", plan, "map"), Panel("Ellipsoidal height (m)", height)]
+    if site is None:
+        return [Panel("Track", plan, "map"), Panel("Ellipsoidal height (m)", height)]
+    for sensor in solution.sensors.values():
+        if isinstance(sensor, Ranges):
+            anchors = site.to_geodetic(sensor.anchors)
+            stamps = np.full(len(anchors), path.time[0])
+            plan.append(on_map("anchors", stamps, anchors, style="crosses", color=GREEN))
+    even = slice(None, None, len(path.time) // _TRACK_POINTS + 1)
+    local = _lines(path.time[even], site.to_local(path.geodetic[even]), ("x", "y", "z"))
+    return [Panel("Track in the site", plan, "map"), Panel("Site coordinates (m)", local)]
+
+
+def site_of(solution: Solution) -> Site | None:
+    """That of its local coordinates, if it has any."""
+    settings = solution.settings
+    return None if settings is None or settings.site.latitude is None else settings.site
 
 
 def motion(solution: Solution) -> list[Panel]:

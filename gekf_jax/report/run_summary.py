@@ -9,7 +9,8 @@ import numpy as np
 from gekf_jax.navigation.scoring import Comparison
 from gekf_jax.navigation.solution import AidHistory, Finding, Solution
 from gekf_jax.navigation.whiteness import whiteness
-from gekf_jax.sensors.capabilities import Assumption
+from gekf_jax.navigator.steps import main_aid
+from gekf_jax.sensors.capabilities import Assumption, SharesAntenna
 from gekf_jax.sensors.gnss import SLOW
 from gekf_jax.sensors.sensor import label_of
 
@@ -21,6 +22,7 @@ QUANTITIES = {
 }
 # With less than this share of a component's errors within 3σ, a reference contradicts the bounds.
 _COVERED = 0.95
+_NO_FIXES = {"used": 0, "rejected": 0, "recovered": 0, "nis_per_dof": None, "whiteness_ratio": None}
 
 
 def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
@@ -31,7 +33,7 @@ def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
         "findings": [dataclasses.asdict(finding) for finding in solution.findings],
         "samples": len(solution.trajectory.time),
         "heading_found_time": solution.heading_found_time,
-        "gnss": _counts(solution.fixes),
+        "gnss": _counts(solution.fixes) if _is_received(solution) else _NO_FIXES,
         "aids": aids,
         "final": {
             name: {"value": values[-1], "sigma": solution.sigma[name][-1]}
@@ -43,6 +45,12 @@ def summarize(solution: Solution, errors: Comparison | None) -> dict[str, Any]:
     if errors is not None:
         results["reference"] = {name: error_figures(errors, name) for name in errors.error}
     return results
+
+
+def _is_received(solution: Solution) -> bool:
+    """Whether its main aid is a GNSS receiver's."""
+    sensor = solution.sensors[main_aid(solution.sensors)]
+    return isinstance(sensor, SharesAntenna) or bool(sensor.replaces)
 
 
 def _counts(history: AidHistory) -> dict[str, Any]:
@@ -112,15 +120,21 @@ def verdict(solution: Solution, errors: Comparison | None) -> str:
         return f"{first} {size}"
     if errors is not None:
         return f"{size} The errors against the reference lie within the bounds."
+    name = main_aid(solution.sensors)
+    sensor = solution.sensors[name]
+    if isinstance(sensor, Assumption):
+        return f"{size} No sensor but the IMU is there to check that."
+    fixes = "fixes" if _is_received(solution) else f"{label_of(name, sensor)} readings"
     nis = solution.fixes.nis_per_dof
     white = whiteness(solution.fixes)
     if not nis <= 2:
         return (
-            f"{size} The fixes scatter more than the filter expects, so the real error is larger."
+            f"{size} The {fixes} scatter more than the filter expects, so the real error is larger."
         )
     if white.correlated and (white.lasting_nis > 4 or SLOW not in solution.estimates):
         return (
-            f"{size} The fixes' residuals are correlated in time, so the real error may be larger."
+            f"{size} The residuals of the {fixes} are correlated in time, so the real error may be "
+            "larger."
         )
     if SLOW in solution.estimates:
         return (
@@ -128,8 +142,8 @@ def verdict(solution: Solution, errors: Comparison | None) -> str:
             "reference can check it."
         )
     if nis < 0.5:
-        return f"{size} The fixes scatter less than the filter expects."
-    return f"{size} The fixes scatter about as much as the filter expects."
+        return f"{size} The {fixes} scatter less than the filter expects."
+    return f"{size} The {fixes} scatter about as much as the filter expects."
 
 
 def _finding_row(finding: Finding, time: np.ndarray) -> tuple[str, str]:
@@ -149,13 +163,18 @@ def headline_rows(solution: Solution, errors: Comparison | None) -> list[tuple[s
         *(_finding_row(finding, time) for finding in solution.findings),
         ("Log", f"{len(time):,} samples over {time[-1] - time[0]:,.0f} s"),
         ("Heading found", "never" if found is None else f"after {found - time[0]:.1f} s"),
-        ("Fixes", f"{fixes.used.sum():,} used, {fixes.rejected.sum():,} rejected"),
-        ("Position NIS per degree of freedom", f"{fixes.nis_per_dof:.2f} ({right} is right)"),
     ]
+    is_received = _is_received(solution)
+    if is_received:
+        rows.append(("Fixes", f"{fixes.used.sum():,} used, {fixes.rejected.sum():,} rejected"))
+        nis = f"{fixes.nis_per_dof:.2f} ({right} is right)"
+        rows.append(("Position NIS per degree of freedom", nis))
     for name, aid in solution.aids.items():
         sensor = solution.sensors[name]
-        if aid is not fixes and not isinstance(sensor, Assumption):
+        if not (aid is fixes and is_received) and not isinstance(sensor, Assumption):
             counts = f"{aid.used.sum():,} used, {aid.rejected.sum():,} rejected"
+            if aid is fixes:
+                counts += f"; NIS per degree of freedom {aid.nis_per_dof:.2f} (1 is right)"
             label = label_of(name, sensor)
             rows.append((f"{label[0].upper()}{label[1:]} readings", counts))
     if "mounting" in solution.estimates and np.isfinite(solution.estimates["mounting"][-1]).all():

@@ -3,15 +3,18 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gekf_jax.filtering.state import Belief
+from gekf_jax.geometry import quaternion
 from gekf_jax.ins.state import NavState
 from gekf_jax.records import Readings
 from gekf_jax.sensors.noise import Features
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.site import Site
 
 # The length of the blocks in which rest is judged, and assumptions are applied, s.
 BLOCK = 0.25
@@ -25,7 +28,7 @@ class Rest(NamedTuple):
         gyro: its mean reading (rad/s), shape (n, 3).
         gyro_scatter: the standard deviation of the means around it (rad/s), shape (n, 3).
         still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
-        confirmed: and the fixes rule out a walking pace.
+        confirmed: and the fixes rule out a walking pace, or the settings declare rest.
     """
 
     end: np.ndarray
@@ -97,6 +100,10 @@ class Channels(Sensor):
         """
         return jnp.arange(len(stated))
 
+    def channel_name(self, index: int) -> str:
+        """What a finding calls the component with this `index`, counted from 0."""
+        return self.columns[index] if self.columns else f"component {index + 1}"
+
     def restarts(
         self, belief: Belief, residual: Array, sigma: Array, context: PyTree
     ) -> dict[str, tuple[Array, Array, ArrayLike]]:
@@ -166,3 +173,18 @@ class SharesAntenna(Sensor):
     def at_antenna(self, lever_arm: Any) -> Self:
         """The sensor with the receiver's `lever_arm` (m), unless it has one of its own."""
         return self
+
+
+class OnSite(Sensor):
+    """A sensor that works in local coordinates. The settings, or a scenario, hand it their `site`.
+
+    `navigate` looks for the heading of that site, if another sensor shows north.
+    """
+
+    site: Site | None = eqx.field(default=None, kw_only=True)
+
+    def coordinates(self, state: NavState, lever_arm: ArrayLike) -> Float[Array, "3"]:
+        """The site's x, y and z (m) of the point at a `lever_arm` (m) from the IMU of a `state`."""
+        offset = quaternion.to_reference(state.attitude, lever_arm)
+        point = state.replace(position=state.block("position").kind.add(state.position, offset))
+        return (self.site or Site()).coordinates(point.position_ecef)

@@ -1,13 +1,16 @@
 """What the filter, the simulator and a fit all ask of any sensor about its readings."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from gekf_jax.ins.state import NavState
-from gekf_jax.sensors.capabilities import NoiseFactors, SharesAntenna
+from gekf_jax.sensors.capabilities import NoiseFactors, OnSite, SharesAntenna
 from gekf_jax.sensors.noise import Features, factors
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.site import Site
 
 
 def context_of(sensor: Sensor, own: PyTree, gyro: Array) -> PyTree:
@@ -44,6 +47,10 @@ def factor_names(sensor: Sensor, count: int) -> tuple[str, ...]:
     return sensor.columns or tuple(str(index + 1) for index in range(count))
 
 
-def at_antenna(sensor: Sensor, lever_arm: PyTree) -> Sensor:
-    """The sensor, at the receiver's antenna if it shares that."""
-    return sensor.at_antenna(lever_arm) if isinstance(sensor, SharesAntenna) else sensor
+def installed(sensor: Sensor, lever_arm: PyTree, site: Site | None) -> Sensor:
+    """The sensor, at the receiver's antenna if it shares that, and at the site if it needs one."""
+    if isinstance(sensor, SharesAntenna):
+        sensor = sensor.at_antenna(lever_arm)
+    if isinstance(sensor, OnSite) and site is not None and site.latitude is not None:
+        sensor = dataclasses.replace(sensor, site=site)
+    return sensor

@@ -51,7 +51,8 @@ class Sensor(Source, Measurement[NavState]):
         jumps: the state block that takes up a lasting jump in the readings, once the gate has
             timed out; then, optionally, the block that is its rate.
         gives_heading: whether it shows the heading at rest, so that start-up need not await motion.
-        gives_position: whether a reading is a position, with residuals north, east and down (m).
+        gives_position: whether a reading is a position, with residuals (m) north, east and down, or
+            in a site's axes.
         gives_velocity: whether it is a velocity over the ground, north, east and down (m/s).
         groups: if given, each component is gated by itself. A reading then consists of equal
             parts, such as ranges and rates. By each part's name, this holds the blocks that take

@@ -17,6 +17,8 @@ from gekf_jax.specs import ImuSpec, Number, PerAxis
 
 # Rest is certain once a speed of this much (m/s) is ruled out.
 WALK = 0.8
+# A base that rocks carries the IMU round an axis that is about this far from it (m).
+_ROCKING_RADIUS = 2.0
 # The name of its aid.
 STANDSTILL = "standstill"
 
@@ -58,14 +60,15 @@ class _AtRest(Assumption):
     columns = ("velocity x", "velocity y", "velocity z", "rate x", "rate y", "rate z")
 
     def assumed(self, rest: Rest) -> Readings | None:
-        if not self.detect:
+        if not self.detect and not rest.still.any():
             return None
         # A log that begins at rest has no velocity from its first sample on.
         rows = np.append(np.flatnonzero(rest.still[:1]), np.flatnonzero(rest.still))
         time = rest.end[rows]
         velocity = np.zeros((len(rows), 3))
         value = np.hstack([velocity, rest.gyro[rows]])
-        scatter = np.hstack([velocity, rest.gyro_scatter[rows]])
+        sway = _ROCKING_RADIUS * np.linalg.norm(rest.gyro_scatter[rows], axis=1, keepdims=True)
+        scatter = np.hstack([velocity + sway, rest.gyro_scatter[rows]])
         if rest.still[:1].any():
             time[0] -= BLOCK
             value[0, 3:] = np.nan

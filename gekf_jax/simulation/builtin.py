@@ -5,8 +5,9 @@ from dataclasses import replace
 from math import radians
 
 from gekf_jax.checks import InputError
+from gekf_jax.sensors import Barometer, BodyVelocity
 from gekf_jax.simulation.imu import ImuErrors
-from gekf_jax.simulation.scenarios import GnssSpec, Scenario
+from gekf_jax.simulation.scenarios import GnssSpec, Scenario, SensorSpec
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
 from gekf_jax.specs import ImuSpec, StartSpec
 
@@ -125,7 +126,47 @@ def _drone() -> Scenario:
     )
 
 
-_BUILDERS = {"paper": _paper, "paper-misaligned": _paper_misaligned, "car": _car, "drone": _drone}
+def _underwater() -> Scenario:
+    """Fifteen minutes with no fix: rest on the sea bed, a climb, and three lanes of a survey."""
+    leaving = (
+        Steady(180),
+        Drive(20, speed=1.5),
+        Drive(10, pitch_change=radians(8)),
+        Steady(20),
+        Drive(10, pitch_change=radians(-8)),
+    )
+    lanes = (
+        Steady(170),
+        Drive(50, turn=radians(180)),
+        Steady(170),
+        Drive(50, turn=radians(-180)),
+        Steady(170),
+        Drive(20, speed=0),
+        Steady(30),
+    )
+    dvl = BodyVelocity(
+        sigma="1 cm/s", lever_arm=(0.6, 0, 0.2), mounting_sigma="0.2 deg", scale_sigma="0.2 %"
+    )
+    gauge = Barometer(sigma="5 cm", offset_walk=1e-3, datum=0.0, offset_sigma="0.3 m")
+    return Scenario(
+        name="underwater",
+        start=Start(radians(43.0), radians(7.5), height=-60.0, yaw=radians(70)),
+        segments=leaving + lanes,
+        imu=ImuSpec.preset("navigation"),
+        imu_rate=20,
+        gnss=GnssSpec(enabled=False),
+        start_sigma=StartSpec((radians(0.1), radians(0.1), radians(1)), 1.0, 0.05),
+        sensors={"body_velocity": SensorSpec(dvl, rate=2), "barometer": SensorSpec(gauge, rate=2)},
+    )
+
+
+_BUILDERS = {
+    "paper": _paper,
+    "paper-misaligned": _paper_misaligned,
+    "car": _car,
+    "drone": _drone,
+    "underwater": _underwater,
+}
 SCENARIO_NAMES = tuple(_BUILDERS)
 
 
@@ -133,7 +174,7 @@ def scenario(name: str) -> Scenario:
     """A built-in scenario. `logs.load_scenario` reads one from a file.
 
     Args:
-        name: "paper", "paper-misaligned", "car" or "drone".
+        name: "paper", "paper-misaligned", "car", "drone" or "underwater".
 
     Returns:
         The scenario. `dataclasses.replace` makes a variant of it.

@@ -14,9 +14,10 @@ from gekf_jax.fields import optional_setting, setting
 from gekf_jax.geometry.gravity import gravity_model
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import Trajectory
-from gekf_jax.sensors.capabilities import SharesAntenna
-from gekf_jax.sensors.reading import at_antenna
+from gekf_jax.sensors.capabilities import OnSite, SharesAntenna
+from gekf_jax.sensors.reading import installed
 from gekf_jax.sensors.sensor import Sensor
+from gekf_jax.sensors.site import Site
 from gekf_jax.sensors.states import blocks_of
 from gekf_jax.simulation import pytrees
 from gekf_jax.simulation.declared import ZERO, Declared, Triple, as_tuple, require_choice
@@ -149,6 +150,7 @@ class GnssSpec(_Sampled):
         slow_sigma: of a further, Gauss-Markov error in the position, m; None for none. The fixes
             then state the root sum of squares of both sigmas.
         slow_time: that error's correlation time, s.
+        enabled: False for a vehicle that has no receiver.
     """
 
     rate: float = setting(1.0, sign="positive", unit="Hz")
@@ -162,8 +164,15 @@ class GnssSpec(_Sampled):
     _: KW_ONLY
     slow_sigma: float | Triple | None = optional_setting("", sign="positive", unit="m", axes="ned")
     slow_time: float = setting(60.0, sign="positive", unit="s")
+    enabled: bool = True
 
     _figures = ("position_sigma", "velocity_sigma", "slow_sigma", "slow_time")
+
+    def available(self, time: NDArray) -> NDArray:
+        return super().available(time) & self.enabled
+
+    def last_due(self, sample: int, imu_rate: float) -> int:
+        return super().last_due(sample, imu_rate) if self.enabled else 0
 
     @property
     def _stated_sigma(self) -> Any:
@@ -192,7 +201,7 @@ class Scenario(Declared):
         segments: the motion, one piece after another.
         imu: the IMU's error model.
         imu_rate: samples a second.
-        gnss: the receiver.
+        gnss: the receiver. None stands for one that is not `enabled`.
         start_sigma: the uncertainty of a filter's starting estimate.
         duration: s. The segments are cut short or repeated to fill it; None plays them once.
         gravity: "normal", "point-mass", "series", or "paper" for the paper's in each frame.
@@ -204,7 +213,8 @@ class Scenario(Declared):
         attitude_error: for studies with `stated`, the truth minus the starting estimate: a
             rotation vector in body axes (rad). Otherwise it is drawn from `start_sigma`.
         name: what reports call it.
-        sensors: any others, by name: "odometer", "barometer", "heading", "magnetometer" or yours.
+        sensors: any others, by the names of their tables, such as "odometer", "ranges" or yours.
+        site: of its local coordinates. By default they are north, east and down from the start.
         motion: a `Trajectory` to follow. It takes the place of `start`, `segments` and
             `level_axes`, and is held as the smooth path that was fitted to it. Time zero is its
             first row, and `duration` can only cut it short.
@@ -227,6 +237,7 @@ class Scenario(Declared):
     sensors: Mapping[str, SensorSpec] = field(default_factory=dict, kw_only=True)
     motion: Any = field(default=None, kw_only=True)
     requirements: tuple[Requirement, ...] = field(default=(), kw_only=True)
+    site: Site | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_trajectory(cls, trajectory: Trajectory, imu: ImuSpec, **fields: Any) -> "Scenario":
@@ -245,6 +256,9 @@ class Scenario(Declared):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.gnss is None:
+            self._hold("gnss", GnssSpec(enabled=False))
+        require_type("site", self.site, Site | None, "a Site")
         require_choice("vehicle", self.vehicle, "free", "car")
         if self.motion is None:
             self._take_segments()
@@ -333,17 +347,49 @@ class Scenario(Declared):
     @property
     def _installed(self) -> dict[str, SensorSpec]:
         """`sensors`, with the receiver's antenna and outages for those that share its signals."""
-        installed = {}
+        found = {}
         for name, spec in self.sensors.items():
             outages = spec.outages
             if spec.sensor.replaces or isinstance(spec.sensor, SharesAntenna):
                 outages += self.gnss.outages
-            sensor = at_antenna(spec.sensor, self.gnss.lever_arm)
-            installed[name] = replace(spec, sensor=sensor, outages=outages)
-        return installed
+            sensor = installed(spec.sensor, self.gnss.lever_arm, self._site)
+            found[name] = replace(spec, sensor=sensor, outages=outages)
+        return found
+
+    @property
+    def _is_placed_locally(self) -> bool:
+        return any(isinstance(spec.sensor, OnSite) for spec in self.sensors.values())
+
+    @property
+    def _site(self) -> Site:
+        """The given one, or one at the start if anything needs a site."""
+        if self.site is not None and self.site.latitude is not None:
+            return self.site
+        site = self.site or Site()
+        if self.site is None and self.gnss.enabled and not self._is_placed_locally:
+            return site
+        start = self.start
+        return replace(
+            site, latitude=start.latitude, longitude=start.longitude, height=start.height
+        )
+
+    def _stated_start(self) -> dict[str, Any]:
+        """The keys of the navigator's `start` that a log with nothing to place it needs."""
+        if self.gnss.enabled or self._is_placed_locally:
+            return {}
+        start = self.start
+        site = self._site
+        geodetic = np.array([start.latitude, start.longitude, start.height])
+        return {
+            "position": site.to_local(geodetic).round(6),
+            "velocity": (start.velocity @ site._to_ned_axes(geodetic)).round(9),
+            "position_sigma": self.start_sigma.position_sigma,
+        }
 
     def settings(self, frame: str = "ecef") -> Settings:
         """The settings that describe these sensors to the navigator.
+
+        With no sensor that places the vehicle, they state its starting position and velocity.
 
         Args:
             frame: the one that was given to `simulate`. It only chooses between the paper's two
@@ -354,6 +400,8 @@ class Scenario(Declared):
         delays = {"position_delay": self.gnss.delay, "velocity_delay": self.gnss.delay}
         return Settings(imu=self.imu).replace(
             gnss={"lever_arm": self.gnss.lever_arm, **delays, **self.gnss._error_model()},
+            site=self._site,
+            start=self._stated_start(),
             vehicle={"kind": self.vehicle},
             vibration={"gyro_factor": 0.0, "accel_factor": 0.0},
             gravity=paper if self.gravity == "paper" else self.gravity,

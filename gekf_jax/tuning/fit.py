@@ -11,6 +11,7 @@ from gekf_jax.compat.models import with_tables_for
 from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation import Settings, prepare
+from gekf_jax.navigation.inputs import with_logged_settings
 from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.records import Recording
@@ -91,6 +92,7 @@ def tune(
     prepared = [prepare(recording, settings, outages=outages) for recording in recordings]
     given = settings
     settings = functools.reduce(with_tables_for, recordings, settings)
+    settings = functools.reduce(with_logged_settings, recordings, settings)
     learn = [learn] if isinstance(learn, str) else list(dict.fromkeys(learn))
     require_learnable(learn, settings, prepared)
     if learn:

@@ -15,10 +15,12 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation import Settings, align, prepare
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.chunks import CHUNK, Chunk, chunks_of, navigator_for
-from gekf_jax.navigation.layout import PreparedLog, nearest, thin
+from gekf_jax.navigation.layout import PreparedLog, thin
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.stamped import nearest
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.navigator import Navigator
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.records import Recording, Trajectory
 from gekf_jax.sensors.capabilities import Assumption, SharesAntenna
 from gekf_jax.tuning.objectives import (
@@ -176,7 +178,7 @@ class Logs:
         reference: Trajectory | None,
         objective: AnyObjective,
     ) -> Iterator[Pass]:
-        begin, end = np.clip(log.fixes.time[[0, -1]], 0.0, log.time[-1])
+        begin, end = np.clip(_main_times(log)[[0, -1]], 0.0, log.time[-1])
 
         def rows_at(
             steps: np.ndarray, time: np.ndarray, ends: Any = False, weight: float = 1
@@ -213,12 +215,22 @@ class Logs:
                 yield Pass(log, first, last, settings, start, self.method, objective, mine)
 
 
+def _main_times(log: PreparedLog) -> np.ndarray:
+    """Those of the receiver's fixes; without any, of the main aid that is no assumption."""
+    received = log.fixes.received().time
+    name = main_aid(log.aids)
+    if len(received) or isinstance(log.aids[name], Assumption):
+        return received
+    return log.readings[name].time
+
+
 def _require_fixes(log: PreparedLog, segments: list[Stretch]) -> None:
-    spanned = (np.searchsorted(log.fixes.time, log.time[[s.first, s.stop - 1]]) for s in segments)
+    time = _main_times(log)
+    spanned = (np.searchsorted(time, log.time[[s.first, s.stop - 1]]) for s in segments)
     if sum(map(np.ptp, spanned)) + 1 < _FEWEST_FIXES:
         raise InputError(
-            f"Tuning needs at least {_FEWEST_FIXES} fixes within the IMU's log, and does well with "
-            "some minutes of varied motion: record a longer one."
+            f"Tuning needs at least {_FEWEST_FIXES} fixes or other readings within the IMU's log, "
+            "and does well with some minutes of varied motion: record a longer one."
         )
 
 

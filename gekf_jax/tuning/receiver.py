@@ -10,7 +10,7 @@ import numpy as np
 
 from gekf_jax.navigation import Settings, prepare
 from gekf_jax.navigation.outages import Outage
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.records import Recording
 
 _WHITE = "position_white_fraction"
@@ -29,7 +29,7 @@ def with_receiver(
     as_stated = settings.replace(gnss={"position_sigma_factor": 1.0})
     for recording in recordings:
         log = prepare(recording, as_stated, outages=outages)
-        if log.aids[positioning(log.aids)].gives_position and log.receiver:
+        if log.aids[main_aid(log.aids)].gives_position and log.receiver:
             found = dict(prepare(recording, settings, outages=outages).receiver or log.receiver)
             # This one describes a log's conditions, and not the receiver.
             found.pop("position_best_sigma", None)

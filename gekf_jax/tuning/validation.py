@@ -10,7 +10,7 @@ from scipy.ndimage import binary_opening
 from scipy.special import stdtrit
 
 from gekf_jax.navigation import Settings
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.sensors.capabilities import SharesAntenna
 from gekf_jax.tuning.derivatives import residuals, score
 from gekf_jax.tuning.objectives import (
@@ -67,7 +67,7 @@ def assess(logs: Logs, objectives: Sequence[AnyObjective], settings: Settings) -
     passes, recorded = fitted
     ends = []
     for one, own in run(earlier + later):
-        name = positioning(one.log.aids)
+        name = main_aid(one.log.aids)
         if one.log.aids[name].gives_position and name in one.rows:
             ends.append((_all_rows(one, own).innovations[name], one.rows[name].ends_outage))
     reference = [
@@ -205,7 +205,7 @@ def _departure(runs: Sequence[tuple[Pass, Any]]) -> Departure | None:
     errors = []
     sigmas = []
     for one, recorded in runs:
-        name = positioning(one.log.aids)
+        name = main_aid(one.log.aids)
         sensor: Any = one.navigator(one.settings).sensors([name])[name]
         if sensor.gives_position:
             state, _ = recorded.rows["estimate"]

@@ -1,10 +1,15 @@
 """`gekf allan`: starting values for the IMU's noise, from a log taken at rest."""
 
 from gekf_jax.checks import InputError
-from gekf_jax.cli import console, options
+from gekf_jax.cli import console, options, own_sensors
 
 
-def command(imu: options.ImuFile, out: options.Out, config: options.Config = None) -> None:
+def command(
+    imu: options.ImuFile,
+    out: options.Out,
+    config: options.Config = None,
+    sensor: own_sensors.Option = None,
+) -> None:
     """Measure an IMU's noise from a log at rest.
 
     It fits the Allan deviation, and writes the noise settings to config.toml.
@@ -15,7 +20,8 @@ def command(imu: options.ImuFile, out: options.Out, config: options.Config = Non
     from gekf_jax.report.allan import overview, render_allan, summary
     from gekf_jax.tuning.allan import analyze_allan
 
-    given = load_config(config)
+    own = own_sensors.load(sensor)
+    given = load_config(config, sensors=own)
     folder = OutputFolder(out, ("config.toml", "summary.json", "report.html"), (imu, config))
     log, warnings = read_imu(imu, given.imu)
     console.warn(*warnings)

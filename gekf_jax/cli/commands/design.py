@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gekf_jax.checks import InputError
-from gekf_jax.cli import cluster, console, options
+from gekf_jax.cli import cluster, console, options, own_sensors
 
 Vary = Annotated[
     list[str],
@@ -42,6 +42,7 @@ def command(
     runs: options.Runs = 512,
     seed: options.Seed = 0,
     cores: cluster.Cores = None,
+    sensor: own_sensors.Option = None,
 ) -> None:
     """Find the loosest sensors that meet a scenario's requirements, and check them."""
     from gekf_jax.logs.outputs.folder import OutputFolder
@@ -61,8 +62,9 @@ def command(
     costs = _costs([*vary, *(more_keys or ())], cost or [])
     require_count("--runs", runs, 1)
     cluster.use_cores(cores)
-    scenario = load_scenario(source)
-    given = load_config(config)
+    own = own_sensors.load(sensor)
+    scenario = load_scenario(source, sensors=own)
+    given = load_config(config, sensors=own)
     files = ("summary.json", "report.html", "scenario.toml", "config.toml")
     folder = OutputFolder(out, files, [source, config, given.noise_file, *files_of(scenario)])
     options.describe_motion(scenario)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from gekf_jax.checks import InputError
-from gekf_jax.cli import cluster, console, options
+from gekf_jax.cli import cluster, console, options, own_sensors
 from gekf_jax.cli.sweeps import parse_sweeps
 from gekf_jax.ins.presets import FILTER_NAMES
 
@@ -92,6 +92,7 @@ def command(
     config: NavigatorConfig = None,
     precision: Precision = "double",
     sweep: Sweeps = None,
+    sensor: own_sensors.Option = None,
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
     from gekf_jax.logs.outputs.checkpoint import Checkpoint
@@ -100,10 +101,12 @@ def command(
     from gekf_jax.logs.settings.config import Config, load_config
     from gekf_jax.logs.settings.scenario_file import files_of, load_scenario, scenario_to_dict
     from gekf_jax.montecarlo.campaign import Campaign, require_count
+    from gekf_jax.montecarlo.plan import studied
     from gekf_jax.montecarlo.replay import replay
 
-    scenario = load_scenario(source)
-    belief = load_scenario(assumed) if assumed else None
+    kinds = own_sensors.load(sensor)
+    scenario = load_scenario(source, sensors=kinds)
+    belief = load_scenario(assumed, sensors=kinds) if assumed else None
     names = list(dict.fromkeys(filters or ["gekf"]))
     require_count("--runs", runs, 1)
     settings: dict[str, Any] = {
@@ -113,8 +116,9 @@ def command(
         "assumed": belief and scenario_to_dict(belief),
         "stated": stated,
     }
+    navigator = bool(studied(scenario, navigator))
     choices: dict[str, Any] = {"navigator": navigator, "assumed": belief, "stated": stated}
-    given = load_config(config)
+    given = load_config(config, sensors=kinds)
     if precision != "double":  # left out otherwise, so that older checkpoints still match
         settings["precision"] = choices["precision"] = precision
     if config is not None:

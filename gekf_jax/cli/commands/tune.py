@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from gekf_jax.checks import InputError
-from gekf_jax.cli import console, options
+from gekf_jax.cli import console, options, own_sensors
 
 _LONGEST_DELAY = 0.5  # s
 
@@ -65,6 +65,7 @@ def command(
     optimizer: Optimizer = "lbfgs",
     outage: Outages = None,
     learn: Learn = None,
+    sensor: own_sensors.Option = None,
 ) -> None:
     """Fit the noise, delays and lever arm to your logs.
 
@@ -90,7 +91,8 @@ def command(
         verb = "takes no" if reference else "needs"
         raise InputError(f"--objective {objective} {verb} --reference FILE.")
     outages = [options.parse_outage(text) for text in outage or ()]
-    given = load_config(config)
+    own = own_sensors.load(sensor)
+    given = load_config(config, sensors=own)
     accuracy = {k: v for k, v in given.reference if k.endswith("_sigma") and v is not None}
     kinds: dict[str, Any] = {
         "outage-likelihood": tuning.OutageLikelihood(),

@@ -1,13 +1,17 @@
 """The barometer, odometer, magnetometer and estimate that come in a log unasked."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from gekf_jax.checks import InputError
+from gekf_jax.geometry.axes import axes_matrix
 from gekf_jax.logs.cleaning import records
 from gekf_jax.logs.cleaning.stamps import usual_step
 from gekf_jax.logs.rows import DAY, Rows
+from gekf_jax.logs.settings.config import Config
 from gekf_jax.logs.settings.reading import ImuFormat, SensorFormat
 from gekf_jax.logs.tabular.columns import POSITION
 from gekf_jax.records import GnssLog, Readings, Trajectory
@@ -19,6 +23,8 @@ _FASTEST = {"barometer": 2.0, "magnetometer": 2.0, "odometer": 10.0, "heading": 
 # The Earth's field is 22 to 67 µT, and hard iron adds to it.
 _WEAKEST = 10e-6
 _STRONGEST = 200e-6
+# A pair of antennas lies along the IMU's axes to about this (rad), which its accuracy leaves out.
+_ANTENNAS_ASKEW = np.radians(1.0)
 
 
 def own_readings(name: str, rows: Rows, format: SensorFormat, imu: ImuFormat) -> Readings | None:
@@ -53,9 +59,24 @@ def own_readings(name: str, rows: Rows, format: SensorFormat, imu: ImuFormat) ->
     return Readings(readings.time[::stride], readings.value[::stride])
 
 
+def logged_settings(streams: Mapping[str, Rows], config: Config) -> dict[str, dict[str, Any]]:
+    """What a native log states of its receiver, and the configuration does not."""
+    logged: dict[str, dict[str, Any]] = {}
+    arm = streams["gnss"].lever_arm if "gnss" in streams else None
+    if arm is not None and np.isfinite(arm).all() and arm.any() and config.gnss.lever_arm is None:
+        logged["gnss"] = {"lever_arm": axes_matrix(config.imu.axes or "FRD") @ arm}
+    if "heading" in streams and config.heading.sigma is None:
+        stated = streams["heading"].stack(["sigma_heading"])
+        if (stated > 0).any():
+            logged["heading"] = {"sigma": np.hypot(np.median(stated[stated > 0]), _ANTENNAS_ASKEW)}
+    return logged
+
+
 def with_field(readings: Readings, sensor: Magnetometer, gnss: GnssLog, fixes: Rows) -> Readings:
     """With the Earth's field on the receiver's date, which stamps from boot do not tell."""
     dates = fixes.stack(["date"])[:, 0]
+    if fixes.to_utc is not None:
+        dates = fixes.columns["time"] + fixes.to_utc
     if sensor.year is not None or sensor.field is not None or not (dates > 0).any():
         return readings
     year = np.clip(1970 + np.median(dates[dates > 0]) / (365.2425 * DAY), FIRST_YEAR, LAST_YEAR)

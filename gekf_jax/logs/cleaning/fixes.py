@@ -14,19 +14,30 @@ _HIGHEST = 100e3
 _ORBITAL_SPEED = 3e3  # m/s
 _AT_REST = 0.1  # m/s; receivers give no course when they barely move
 _BASELINE = 4.0  # s
+_STATUS = ("fix_type", "fix_quality")
 
 
 def drop_without_fix(rows: Rows) -> None:
     """Skip the rows that a status column marks as having no fix."""
-    kind, quality = (rows.columns.pop(r, np.full(1, np.nan)) for r in ("fix_type", "fix_quality"))
+    unwanted = _lacks_fix(rows)
+    for role in _STATUS:
+        rows.columns.pop(role, None)
+    rows.drop(unwanted, "that the receiver marks as having no 3D fix")
+
+
+def has_any_fix(rows: Rows) -> bool:
+    return not _lacks_fix(rows).all()
+
+
+def _lacks_fix(rows: Rows) -> np.ndarray:
+    kind, quality = (rows.columns.get(role, np.full(1, np.nan)) for role in _STATUS)
     if np.isin(kind, (3, 6)).any():  # as MAVLink, u-blox and GSA count
         none = kind < 3
     elif (kind < 0).any() or not (kind > 0).any():  # as ROS counts, where 0 is a fix
         none = kind < 0
     else:
         none = kind == 0
-    unwanted = np.broadcast_to(none | (quality <= 0), rows.lines.shape)
-    rows.drop(unwanted, "that the receiver marks as having no 3D fix")
+    return np.broadcast_to(none | (quality <= 0), rows.lines.shape)
 
 
 def check_positions(rows: Rows, *, unit_given: bool) -> None:

@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from gekf_jax.checks import InputError
 from gekf_jax.logs.cleaning.stamps import GAP_STEPS, usual_step
@@ -14,8 +15,11 @@ from gekf_jax.screening.limits import is_beyond_any_imu
 from gekf_jax.units import STANDARD_GRAVITY
 
 _FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate
+_WIDEST_SCALE = 125.0  # rad/s: 4,000 deg/s on three axes at once
 _BRISK_TURN = 4.0  # rad/s, kept up for a second
-_BRISK_TILT = 0.6  # rad/s, kept up for a second
+_BRISK_TILT = 0.6  # rad/s, kept up for some seconds
+# A multirotor's force stays along its z axis as it tilts, but it tilts back within this long (s).
+_WEAVE = 8
 _SAMPLES_JUDGED = 50_000
 
 
@@ -137,6 +141,9 @@ def check_gyro(rows: Rows, gyro: np.ndarray, accel: np.ndarray, *, unit_given: b
         cure = cure.replace("deg/s", "deg")
     size = np.linalg.norm(gyro[:: len(gyro) // _SAMPLES_JUDGED + 1], axis=1)
     peak = np.quantile(size, 0.99)
+    # A format that prescribes its unit is doubted only for rates that no gyro has.
+    if rows.has_own_units and peak < _WIDEST_SCALE:
+        return
     if peak > _FULL_SCALE and not unit_given:
         raise InputError(
             f"{rows.path}: angular rates reach {peak:.4g} rad/s, beyond most gyros. {cure}; "
@@ -148,7 +155,8 @@ def check_gyro(rows: Rows, gyro: np.ndarray, accel: np.ndarray, *, unit_given: b
     force = window_means(time, accel, edges)
     up = force / np.maximum(np.linalg.norm(force, axis=1, keepdims=True), 1e-9)
     turn = np.quantile(np.linalg.norm(rate, axis=1), 0.97)
-    tilt = np.median(np.linalg.norm(np.cross(rate, up), axis=1))
+    tilting = uniform_filter1d(np.nan_to_num(np.cross(rate, up)), _WEAVE, axis=0)
+    tilt = np.median(np.linalg.norm(tilting, axis=1))
     seen = np.median(np.linalg.norm(np.diff(up, axis=0), axis=1)) if len(up) > 1 else np.inf
     if turn > _BRISK_TURN or peak > _FULL_SCALE:
         rows.warn(f"the IMU turns at {max(turn, peak):.3g} rad/s. {cure}.")

@@ -1,13 +1,15 @@
 """The stage that every format passes through: from rows in SI to clean records."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from gekf_jax.checks import InputError, require_float64
+from gekf_jax.geometry.axes import axes_matrix
 from gekf_jax.geometry.conversions import from_euler
-from gekf_jax.logs.cleaning import fixes, inertial
+from gekf_jax.logs.cleaning import fixes, inertial, poses
 from gekf_jax.logs.cleaning.stamps import clean_stamps, usual_step
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.settings.reading import (
@@ -15,7 +17,6 @@ from gekf_jax.logs.settings.reading import (
     ImuFormat,
     TableFormat,
     TrajectoryFormat,
-    axes_matrix,
 )
 from gekf_jax.logs.tabular.columns import (
     ACCEL,
@@ -135,8 +136,12 @@ def gnss_from(rows: Rows, format: GnssFormat) -> GnssLog:
 
 def trajectory_from(rows: Rows, format: TrajectoryFormat) -> Trajectory:
     _clean_positions(rows, format, POSITION)
+    attitude: Any = attitude_of(rows)
+    if attitude is None:
+        rotations = poses.rotations_of(rows, format)
+        attitude = None if rotations is None else poses.as_attitude(rotations)
     return Trajectory(
-        rows.columns["time"], rows.stack(POSITION), _optional(rows, VELOCITY), attitude_of(rows)
+        rows.columns["time"], rows.stack(POSITION), _optional(rows, VELOCITY), attitude
     )
 
 
@@ -172,6 +177,20 @@ def readings_from(
     if "heading" in columns and np.median(np.abs(rows.columns["heading"])) > 4 * np.pi:
         rows.warn('the headings are many turns large. If they are degrees, set unit = "deg".')
     return Readings(rows.columns["time"], values)
+
+
+def clean_ranges(rows: Rows, columns: Sequence[str]) -> None:
+    """Loggers write zero or -1 for an anchor that did not answer."""
+    unlisted = sorted(
+        role for role in rows.columns if role.startswith("range_") and role not in columns
+    )
+    if unlisted:
+        raise InputError(
+            f"{rows.path}: it has {unlisted[0]}, but only {len(columns)} anchors are listed. List "
+            "one for each column, in their order."
+        )
+    for role in columns:
+        rows.columns[role] = np.where(rows.columns[role] > 0, rows.columns[role], np.nan)
 
 
 def _clean_positions(

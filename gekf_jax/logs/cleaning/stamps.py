@@ -52,7 +52,10 @@ def clean_stamps(rows: Rows, format: TableFormat) -> None:
     rows.drop(strays, "with a wild time stamp, far from all the others")
     _sort(rows, format)
     shift = _shift_to(format.time_base, rows) if format.time_base else 0.0
-    rows.columns["time"] = rows.columns["time"] + (shift + (format.time_offset or 0.0))
+    shift += format.time_offset or 0.0
+    if rows.epoch is not None:
+        rows.to_utc = _shift_to("utc-1970", rows) - shift
+    rows.columns["time"] = rows.columns["time"] + shift
     _warn_of_gaps(rows)
 
 

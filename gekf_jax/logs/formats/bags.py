@@ -15,9 +15,15 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from gekf_jax.checks import InputError
+
 ROS1 = b"#ROSBAG V2.0\n"
 MCAP = b"\x89MCAP0\r\n"
 SQLITE = b"SQLite format 3\0"
+_ZSTD = b"\x28\xb5\x2f\xfd"
+# An MCAP file opens with a record that names its profile.
+_ROS1_MCAP = re.compile(rb"(?s)\x89MCAP0\r\n\x01.{8}\x04\0\0\0ros1")
+_HEAD = 32
 _LARGEST_RECORD = 1 << 30
 
 # A topic, its type, the time of arrival (ns), and the serialised message.
@@ -35,12 +41,18 @@ class Bag:
 
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(16)
+        return file.read(_HEAD)
 
 
 def is_folder(path: Path) -> bool:
     """Whether it is the folder of a ROS 2 bag."""
     return path.is_dir() and bool(_storage_files(path))
+
+
+def is_bag(path: Path, head: bytes) -> bool:
+    """By the first bytes of a file, or by the files of a folder."""
+    is_packed = head.startswith(_ZSTD) and path.name.endswith((".db3.zstd", ".mcap.zstd"))
+    return head.startswith((ROS1, MCAP, SQLITE)) or is_packed or is_folder(path)
 
 
 def _storage_files(folder: Path) -> list[Path]:
@@ -62,25 +74,58 @@ def read_messages(path: Path, types: Collection[str]) -> Bag:
         parts = [folder]
     for part in parts:
         head = b"" if part.is_dir() else _head(part)
+        if head.startswith(_ZSTD):
+            raise InputError(
+                f"{part}: this ROS bag is compressed with Zstandard, and its metadata.yaml is "
+                "missing. Put that beside it, or unpack it with `zstd -d`."
+            )
+        if _ROS1_MCAP.match(head):
+            bag.ros1 = True
+            _add(bag, _scanned(part, types))
+            bag.whole &= _ends_with(part, MCAP)
+            continue
         bag.ros1 = head.startswith(ROS1)
         reader: Any = rosbag1.Reader if bag.ros1 else McapReader if head[:8] == MCAP else None
         found: list = []
         try:
-            if head == SQLITE:
+            if head.startswith(SQLITE):
                 _gather(found, _query(part, types))
             else:
                 _gather(found, _indexed((reader or rosbag2.Reader)(part), types))
+        except InputError:
+            raise
         except Exception:  # whatever a reader makes of damage
             bag.whole = False
             if reader is not None:
-                found = []
-                with contextlib.suppress(Exception), part.open("rb") as file:
-                    file.seek(len(ROS1 if bag.ros1 else MCAP))
-                    scan = _scan_ros1(file, {}) if bag.ros1 else _scan_mcap(file, {}, {})
-                    _gather(found, (item for item in scan if item[1] in types))
-        for topic, kind, arrival, raw in found:
-            bag.messages[topic, kind].append((arrival, raw))
+                found = _scanned(part, types)
+        _add(bag, found)
     return bag
+
+
+def _add(bag: Bag, found: list) -> None:
+    for topic, kind, arrival, raw in found:
+        # With no metadata, nothing else says that each message is compressed.
+        if not bag.ros1 and raw[:4] == _ZSTD:
+            with contextlib.suppress(Exception):  # decoding it will then tell of the damage
+                raw = _unpacked(raw, b"zstd").read()
+        bag.messages[topic, kind].append((arrival, raw))
+
+
+def _scanned(path: Path, types: Collection[str]) -> list:
+    """The messages of a ROS 1 bag or an MCAP file, from its start to any damage."""
+    found: list = []
+    with contextlib.suppress(Exception), path.open("rb") as file:
+        is_ros1 = _head(path).startswith(ROS1)
+        file.seek(len(ROS1 if is_ros1 else MCAP))
+        scan = _scan_ros1(file, {}) if is_ros1 else _scan_mcap(file, {}, {})
+        _gather(found, (item for item in scan if item[1] in types))
+    return found
+
+
+def _ends_with(path: Path, mark: bytes) -> bool:
+    with path.open("rb") as file:
+        file.seek(-len(mark), io.SEEK_END)
+        return file.read() == mark
 
 
 def _gather(found: list, messages: Found) -> None:
@@ -103,6 +148,12 @@ def _query(path: Path, types: Collection[str]) -> Found:
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as db:
         db.execute("PRAGMA writable_schema = ON")  # or a file that is cut short is refused whole
+        tables = [name for (name,) in db.execute("SELECT name FROM sqlite_master")]
+        if tables and "topics" not in tables:
+            raise InputError(
+                f"{path}: this SQLite database is no ROS bag, and is not read. If it is Sensor "
+                "Logger's, export the recording as zipped CSV."
+            )
         listed = db.execute("SELECT id, name, type FROM topics")
         topics = {key: (str(name), kind) for key, name, kind in listed if kind in types}
         marks = ",".join("?" * len(topics))
@@ -161,7 +212,8 @@ def _scan_mcap(
         record = io.BytesIO(_sized(file, "<Q"))
         key = record.read(2)
         if code == b"\x03":
-            kinds[key] = _sized(record).decode()
+            # ROS 1 names its types without "msg".
+            kinds[key] = re.sub("/(msg/)?", "/msg/", _sized(record).decode(), count=1)
         elif code == b"\x04":
             kind = kinds.get(record.read(2), "")
             topics[key] = _sized(record).decode(), kind

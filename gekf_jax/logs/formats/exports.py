@@ -2,10 +2,16 @@
 
 from collections.abc import Sequence
 
-from gekf_jax.logs.formats import dataflash, ros, sensor_logger, ulog
+from gekf_jax.logs.formats import dataflash, robotics, ros, sensor_logger, ulog
 from gekf_jax.logs.formats.messages import Message
 
-MESSAGES = (*ulog.MESSAGES, *dataflash.MESSAGES, *ros.MESSAGES, *sensor_logger.MESSAGES)
+MESSAGES = (
+    *ulog.MESSAGES,
+    *dataflash.MESSAGES,
+    *ros.MESSAGES,
+    *sensor_logger.MESSAGES,
+    *robotics.MESSAGES,
+)
 
 
 def recognise(headings: Sequence[str], required: Sequence[str] = ("time",)) -> Message | None:

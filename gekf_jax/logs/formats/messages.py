@@ -22,6 +22,9 @@ Fields = Mapping[str, np.ndarray]
 # By stream, the `source` setting: a name, an instance, or None for the usual choice.
 Choices = Mapping[str, str | int | None]
 AIDS = ("magnetometer", "barometer", "odometer", "heading")
+_PRESSURES = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
+_THINNEST = 15_000.0  # Pa
+_DENSEST = 110_000.0
 
 
 def unit_factor(unit: str) -> float:
@@ -89,6 +92,7 @@ class Message:
 
     def complete(self, rows: Rows) -> None:
         rows.axes = self.axes
+        rows.has_own_units = True
         if self.finish is not None:
             self.finish(rows)
 
@@ -193,5 +197,13 @@ def onboard_estimate(attitude: Rows, position: Rows | None) -> Rows:
 def pressure_height(rows: Rows) -> None:
     """Turn a "pressure" column (Pa) into a height in the standard atmosphere."""
     pressure = rows.columns.pop("pressure")
+    usual = np.median(pressure[pressure > 0]) if (pressure > 0).any() else np.nan
+    # Air, from the height of an airliner to a deep valley, tells the units apart.
+    units = [unit for unit, size in _PRESSURES.items() if _THINNEST < size * usual < _DENSEST]
+    if not units:
+        rows.warn(f"a pressure of {usual:.5g} Pa is not that of the air, so it gives no height.")
+    elif units != ["Pa"]:
+        rows.warn(f"the pressure of {usual:.5g} is taken to be in {units[0]}, not in Pa.")
+    pressure = pressure * (_PRESSURES[units[0]] if units else np.nan)
     ratio = np.where(pressure > 1000, pressure, np.nan) / 101_325
     rows.columns["height"] = 44_330.8 * (1 - ratio**0.190263)

@@ -20,8 +20,10 @@ from gekf_jax.logs.formats.messages import (
 )
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.tabular.columns import ACCEL, GYRO, MAGNETIC, SIGMA, VELOCITY_SIGMA
+from gekf_jax.navigation.stamped import nearest
+from gekf_jax.units import column_unit
 
-_KIND = "a ROS bag"
+KIND = "a ROS bag"
 _AXES = "forward-left-up"
 _STAMP = "header.stamp|header.stamp.sec|header.stamp.secs"
 _TIME = {
@@ -30,6 +32,9 @@ _TIME = {
     **dict.fromkeys(("header.stamp.nanosec", "header.stamp.nsecs"), "fraction ns"),
     "time": "arrival",
 }
+# The default of a NavSatStatus, from ROS 2 Jazzy on.
+_STATUS_UNKNOWN = -2
+_NOT_STATIC = re.compile(r"diff|pitot|airspeed|dynamic", re.I)
 # No driver takes longer than this to deliver a message (s).
 _LONGEST_LATENCY = 0.5
 # Odometry of any other name may be a filter's output, which has the fixes in it already.
@@ -59,7 +64,11 @@ def _sigmas(rows: Rows, roles: tuple[str, ...]) -> None:
 def _fixes(rows: Rows) -> None:
     _stamps(rows)
     _sigmas(rows, SIGMA)
-    rows.columns["fix_quality"] = 1.0 * (rows.columns.pop("status") >= 0)
+    status = rows.columns.pop("status")
+    is_unset = bool(len(status)) and (status == _STATUS_UNKNOWN).all()
+    if is_unset:
+        rows.warn("the driver never sets the status of its fixes, so all are taken to be sound.")
+    rows.columns["fix_quality"] = 1.0 * (is_unset | (status >= 0))
 
 
 def _pressure(rows: Rows) -> None:
@@ -119,8 +128,8 @@ MESSAGES = tuple(message for message in _BY_TYPE.values() if message.marks)
 
 
 def read_bag(path: Path, choices: Choices) -> Streams:
-    types = library("rosbags.typesys", path, _KIND)
-    log = Streams(path, _KIND, choices)
+    types = library("rosbags.typesys", path, KIND)
+    log = Streams(path, KIND, choices)
     bag = bags.read_messages(path, _BY_TYPE.keys())
     store = types.get_typestore(types.Stores.ROS1_NOETIC if bag.ros1 else types.Stores.LATEST)
     decode = store.deserialize_ros1 if bag.ros1 else store.deserialize_cdr
@@ -158,7 +167,9 @@ def read_bag(path: Path, choices: Choices) -> Streams:
     raw = (topic for topic in topics["gnss"] if not re.search("filtered|/global$|ekf", topic))
     take("gnss", log.choose("gnss", list(topics["gnss"]), next(raw, None)))
     for stream in ("magnetometer", "barometer"):
-        take(stream, log.choose(stream, list(topics[stream])))
+        is_named = isinstance(choices.get(stream), str)
+        usable = [topic for topic in topics[stream] if is_named or not _NOT_STATIC.search(topic)]
+        take(stream, log.choose(stream, usable))
     wheels = [t for t in topics["odometer"] if _WHEELS.search(t) and not _NOT_WHEELS.search(t)]
     named = isinstance(choices.get("odometer"), str)
     take("odometer", log.choose("odometer", list(topics["odometer"]) if named else wheels))
@@ -171,6 +182,17 @@ def read_bag(path: Path, choices: Choices) -> Streams:
     if not bag.whole:
         log.warn("the bag is cut short, damaged or was not closed. Its whole messages were read.")
     return log
+
+
+def take_units(log: Streams, gyro_unit: str | None, accel_unit: str | None) -> None:
+    """For an IMU whose driver publishes other units than ROS prescribes, as Livox's gives g."""
+    for unit, like, roles in ((gyro_unit, "rad/s", GYRO), (accel_unit, "m/s^2", ACCEL)):
+        if unit is None:
+            continue
+        factor = column_unit(unit, like).factor
+        for rows in log.rows.values():
+            for role in rows.columns.keys() & roles:
+                rows.columns[role] = factor * rows.columns[role]
 
 
 def _columns(message: Message, decoded: list) -> Fields:
@@ -199,12 +221,16 @@ def _senses(fields: Fields) -> list[str]:
 def _add_velocity(fixes: Rows, velocity: Rows) -> None:
     """A receiver's driver publishes it beside each fix, east, north and up."""
     _sigmas(velocity, VELOCITY_SIGMA)
-    stamps = velocity.columns["time"]
-    time = fixes.columns["time"]
+    # Headers that were never set cannot be matched, but the arrivals can.
+    are_set = all(np.ptp(np.nan_to_num(rows.columns["time"])) for rows in (fixes, velocity))
+    clock = "time" if are_set else "arrival"
+    velocity.select(np.argsort(velocity.columns[clock], kind="stable"))
+    stamps = velocity.columns[clock]
+    time = fixes.columns[clock]
     velocity.columns["vel_d"] = -velocity.columns["vel_d"]
     if not velocity.columns["vel_d"].any():
         velocity.columns["vel_d"] += np.nan
-    row = np.minimum(np.searchsorted(stamps, time - 0.05), len(stamps) - 1)
+    row = nearest(stamps, time)
     for role in ("vel_n", "vel_e", "vel_d", *VELOCITY_SIGMA):
         beside = np.abs(stamps[row] - time) <= 0.05
         fixes.columns[role] = np.where(beside, velocity.columns[role][row], np.nan)
@@ -221,7 +247,7 @@ def settle_stamps(streams: Mapping[str, Rows]) -> None:
             stuck = len(rows.lines) > 1 and not np.ptp(np.nan_to_num(rows.columns["time"]))
             latency[name] = np.inf if stuck else float(np.median(late))
     # A bag that was played and recorded again is late as a whole, and its headers are sound.
-    together = [name for name in ("imu", "gyro", "gnss") if name in latency]
+    together = [name for name in ("imu", "gyro", "gnss") if name in latency] or list(latency)
     delays = [latency[name] for name in together] or [0.0]
     agreed = np.isfinite(delays).all() and np.ptp(delays) < _LONGEST_LATENCY
     common = min(delays) if agreed else 0.0

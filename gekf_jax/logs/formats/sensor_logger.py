@@ -18,13 +18,14 @@ from gekf_jax.units import STANDARD_GRAVITY
 KIND = "a Sensor Logger export"
 _AXES = "right-forward-up"
 _TIME = {"time": "time ns"}
+_ACCURACIES = {"course": "sigma_course", "height": "sigma_vertical", "ground_speed": "sigma_speed"}
 
 
 def _location(rows: Rows) -> None:
-    """A negative value is not valid, and Android gives a bearing that it lacks no accuracy."""
+    """A negative value is not valid. Android writes zeros for what it lacks, and its accuracy."""
     columns = rows.columns
     columns["fix_quality"] = 1.0 * ~(columns["sigma_horizontal"] < 0)
-    for value, sigma in (("course", "sigma_course"), ("height", "sigma_vertical")):
+    for value, sigma in _ACCURACIES.items():
         if value in columns and sigma in columns:
             lacking = (columns[sigma] < 0) | ((columns[sigma] == 0) & (columns[value] == 0))
             columns[value] = np.where(lacking, np.nan, columns[value])

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from gekf_jax.checks import InputError
-from gekf_jax.logs.formats import exports
+from gekf_jax.logs.formats import exports, robotics
 from gekf_jax.logs.formats.messages import Message, unit_factor
 from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.settings.reading import SensorFormat, TableFormat
@@ -19,10 +19,12 @@ from gekf_jax.logs.tabular.columns import (
     ACCEL,
     GYRO,
     HINTS,
+    LOCAL,
     TIME,
     UNIT_KEYS,
     UNIT_KINDS,
     Column,
+    MissingColumns,
     assign,
 )
 from gekf_jax.logs.tabular.layout import find_layout, unquote_lines
@@ -46,7 +48,9 @@ def read_text_table(
         layout = find_layout(text, format, roles)
     with _naming(f"{path}, line {max(layout.start, 1)}"):
         columns, message = _find_columns(layout.headings, format, roles, required, message)
-        units = _find_units(columns, format, delimited.has_clock_times(layout, columns))
+    clock_times = delimited.has_clock_times(path, text, layout, columns)
+    with _naming(f"{path}, line {max(layout.start, 1)}"):
+        units = _find_units(columns, format, clock_times)
     rows = delimited.read_rows(path, text, layout, columns)
     return _finish(_to_si(rows, columns, units), columns, message, format)
 
@@ -122,7 +126,7 @@ def _naming(place: Path | str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise type(error)(f"{place}: {error}") from None
 
 
 def _find_columns(
@@ -134,30 +138,47 @@ def _find_columns(
 ) -> tuple[dict[str, Column], Message | None]:
     if message is not None and not message.describes(headings):
         raise InputError(f"the header lacks one of {', '.join(message.marks)}. Export it again.")
+    is_bare = not any(headings) and format.columns is None
+    if is_bare and len(headings) == len(robotics.TUM) and tuple(required[1:]) == LOCAL:
+        headings = robotics.TUM
     if message is None and not isinstance(format.columns, tuple):
         message = exports.recognise(headings, required)
     columns = assign(
         headings, roles, format.columns, message.columns(headings) if message else None
     )
+    if "depth" in roles:
+        columns = _with_depth_as_height(columns)
     missing = [role for role in required if role not in columns]
     if not missing:
         return columns, message
+    raise MissingColumns(_about_missing(missing, headings, format, required))
+
+
+def _with_depth_as_height(columns: dict[str, Column]) -> dict[str, Column]:
+    """The altitude beside a depth is an echo sounder's, from the sea bed."""
+    depth = columns.pop("depth", None)
+    return columns if depth is None else columns | {"height": depth._replace(sign=-1.0)}
+
+
+def _about_missing(
+    missing: list[str], headings: Sequence[str], format: TableFormat, required: Sequence[str]
+) -> str:
     if isinstance(format.columns, tuple):
-        raise InputError(f"`columns` lacks {', '.join(missing)}. Add what is missing.")
+        return f"`columns` lacks {', '.join(missing)}. Add what is missing."
     if missing in (list(GYRO), list(ACCEL)):
-        raise InputError(
+        return (
             f"no column for {', '.join(missing)}. If the gyro and the accelerometer have a file "
             "each, give their folder, or give the gyro's file and name the other in imu.accel_file."
         )
     if any(headings):
         shown = ", ".join(repr(name[:30]) for name in headings[:20])
-        raise InputError(
+        return (
             f"no column for {', '.join(missing)} among {shown}. Check that it is the right file, "
             f'or name the column in the configuration: columns = {{{missing[0]} = "its header"}}.'
         )
     listed = ", ".join(f'"{role}"' for role in required)
     preset = "" if isinstance(format, SensorFormat) else '; or set format = "kf-gins" if it is that'
-    raise InputError(
+    return (
         f"no header names the {len(headings)} columns. List them in the configuration, in the "
         f"file's order, as in columns = [{listed}]{preset}."
     )
@@ -201,7 +222,7 @@ def _find_units(
 def _units_like(role: str, format: TableFormat) -> tuple[str, ...]:
     """Examples of the kinds of unit that a column may have."""
     sensor = getattr(format, "sensor_type", None)
-    if not sensor or role == "time":
+    if not sensor or role not in format.roles_read[len(TIME) :]:
         return UNIT_KINDS[UNIT_KEYS[role]]
     return (_own_units(format).get(role) or unit_of_readings(sensor),)
 
@@ -230,7 +251,7 @@ def _to_si(rows: Rows, columns: dict[str, Column], units: dict[str, Unit]) -> Ro
         rows.columns[role] = empty_rows(len(rows.lines))
         for block in row_blocks(len(given)):
             with np.errstate(over="ignore"):
-                values = given[block] * unit.factor
+                values = given[block] * (column.sign * unit.factor)
             rows.columns[role][block] = np.where(np.isfinite(values), values, np.nan)
         if role in GYRO + ACCEL and unit.dimension != _rate_dimension(role):
             rows.increments.add(role)
@@ -256,7 +277,7 @@ def _finish(
         if "gyro_x" in (format.columns or ()):  # whoever names the columns names the axes too
             rows.axes = None
         return rows
-    if "height" in columns and "alt" in columns["height"].heading.lower():
+    if "lat" in columns and "height" in columns and "alt" in columns["height"].heading.lower():
         rows.height_doubt = f"a column called {columns['height'].heading!r} often holds"
     if rows.epoch is not None and not rows.clock:
         clock = re.search("gps|utc", columns["time"].heading.lower())

@@ -79,13 +79,15 @@ def read_ubx(path: Path, choices: Choices) -> Streams:
         for kind, start, end in found:
             payload = data[start + 6 : end - 2]
             if kind in words and len(payload) >= 12:
-                tag = struct.unpack_from("<I", payload)[0]
+                tag = _tag(kind, payload)
                 words[kind].append(_sensor_words(kind, tag, payload))
             elif kind in (_PVT, _PRECISE, _POSITION, _VELOCITY, _STATUS, _SOLUTION) and payload:
                 parsed = library("pyubx2", path, _KIND).UBXReader.parse(data[start:end])
                 if not epochs or epochs[-1]["iTOW"] != parsed.iTOW:
                     epochs.append({"tag": tag})
                 fields = _fix_fields(kind, parsed)
+                if "usable" in fields:  # any message may rule the fix out
+                    epochs[-1]["usable"] = min(fields.pop("usable"), epochs[-1].get("usable", 1))
                 epochs[-1] = epochs[-1] | fields if kind == _PRECISE else fields | epochs[-1]
         epochs = [epoch for epoch in epochs if "lat" in epoch]
         if epochs:
@@ -97,6 +99,13 @@ def read_ubx(path: Path, choices: Choices) -> Streams:
     if not epochs and "gnss" in choices and nmea.looks_like_nmea(between.lstrip(b"\n")):
         log.rows["gnss"] = nmea.read_nmea(path, between)
     return log
+
+
+def _tag(kind: bytes, payload: bytes) -> int:
+    """On the receiver's clock (ms). A measurement that a host sent in bears the host's first."""
+    is_calibrated = kind == _MEAS and payload[4] >> 3 & 1
+    calibrated = struct.unpack_from("<I", payload, len(payload) - 4)[0] if is_calibrated else 0
+    return calibrated or struct.unpack_from("<I", payload)[0]
 
 
 def _fix_fields(kind: bytes, parsed: Any) -> dict[str, float]:
@@ -111,7 +120,10 @@ def _fix_fields(kind: bytes, parsed: Any) -> dict[str, float]:
             day = datetime.datetime(parsed.year, parsed.month, parsed.day, tzinfo=datetime.UTC)
             fields["date"] = day.timestamp() + 3600 * parsed.hour if parsed.validDate else np.nan
     elif kind in (_STATUS, _SOLUTION):
-        fields["usable"] = parsed.gpsFix in (3, 4)
+        is_ok = parsed.gpsFixOk if kind == _STATUS else parsed.GPSfixOK
+        fields["usable"] = is_ok and parsed.gpsFix in (3, 4)
+    if getattr(parsed, "invalidLlh", 0):
+        fields["usable"] = 0
     return fields
 
 
@@ -145,17 +157,19 @@ def _add_sensors(log: Streams, words: dict[bytes, np.ndarray]) -> None:
     names = {_RAW: "ESF-RAW", _MEAS: "ESF-MEAS"}
     imus = [names[k] for k, w in words.items() if np.isin((14, 16), w[:, 2]).all() and w[-1, 0]]
     imu = log.choose("imu", imus)
+    has_wheel = log.choices.get("odometer", "none") != "none"
     shift = 0.0
     if "gnss" in log.rows:
         # A fix follows its epoch by a latency that is never negative, so the least is the best.
         fixes = log.rows["gnss"].columns
         lead = (fixes["time"] - fixes.pop("tag"))[fixes.get("fix_quality", fixes["time"]) > 0]
-        if imu and np.isfinite(lead).any():
+        if (imu or has_wheel) and np.isfinite(lead).any():
             shift = float(np.nanquantile(lead, 0.9))
-            log.warn("the IMU is put on GPS time by the order of the messages, to about 0.1 s.")
+            what = "IMU" if imu else "wheel speed"
+            log.warn(f"the {what} is put on GPS time by the order of the messages, to about 0.1 s.")
     for stream, (codes, roles, size) in _SENSORS.items():
         kind = _RAW if imu == "ESF-RAW" and stream != "odometer" else _MEAS
-        if imu is None or (stream == "odometer" and log.choices.get(stream, "none") == "none"):
+        if not (has_wheel if stream == "odometer" else imu):
             continue
         parts = [words[kind][words[kind][:, 2] == code] for code in codes] if kind in words else []
         if not parts or not all(map(len, parts)):

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -27,6 +29,10 @@ _TYPES = b"BFIMPQARDLCSO"
 # Where to go on after damage: a short message of one of those types.
 _HEADER = re.compile(rb"(?s).[\0-\3][%s]" % _TYPES)
 _TIME = {"timestamp": "time us"}
+_ANTENNA_FIELDS = (
+    [f"antenna_offset_{axis}" for axis in "xyz"],
+    [f"antenna_offset[{index}]" for index in range(3)],
+)
 _SLOWEST_IMU = 25.0  # Hz; by default vehicle_imu is logged only as a sample
 
 
@@ -36,11 +42,30 @@ def _from_increments(rows: Rows) -> None:
         rows.columns |= {role: rows.columns[role] / seconds for role in roles}
 
 
+def _take_sample_time(rows: Rows) -> None:
+    """A message is stamped as it arrives. `is_late` marks those with no time of sampling."""
+    columns = rows.columns
+    sample = columns.pop("sample", columns["time"])
+    is_known = (sample > 0) & (sample < columns["time"])
+    columns["time"] = np.where(is_known, sample, columns["time"])
+    columns["is_late"] = 1.0 * ~is_known
+
+
+def _headings(rows: Rows) -> None:
+    """A receiver with one antenna gives NaN, or with some drivers zero."""
+    _take_sample_time(rows)
+    rows.select(np.nan_to_num(rows.columns["heading"]) != 0)
+
+
 def _fixes(rows: Rows) -> None:
     columns = rows.columns
-    if "sea_level" in columns and not np.nan_to_num(columns.get("height", 0)).any():
-        columns["height"] = columns["sea_level"]
-        rows.height_doubt = "the receiver gives only"
+    if "sea_level" in columns:
+        height = np.nan_to_num(columns.get("height", 0))
+        # Some DroneCAN receivers put the height above sea level in both fields.
+        if not height.any() or (height == np.nan_to_num(columns["sea_level"])).all():
+            columns["height"] = columns["sea_level"]
+            rows.height_doubt = "the receiver gives only"
+    _take_sample_time(rows)
     for role in columns.keys() & VELOCITY if "velocity_valid" in columns else ():
         columns[role] = np.where(columns["velocity_valid"] == 0, np.nan, columns[role])
     # 2 is a fix with no height, and 8 is extrapolated.
@@ -73,18 +98,39 @@ _INTEGRATED = Message(
     | {"delta_velocity_clipping": "accel_clipping", "delta_angle_clipping": "gyro_clipping"},
     _from_increments,
 )
+_SAMPLED = _TIME | {"timestamp_sample": "sample us"}
+# Its fields were renamed in version 1.15, and again with the topic sensor_gnss.
+_RECEIVER = (
+    {"latitude_deg": "lat deg", "longitude_deg": "lon deg", "altitude_ellipsoid_m": "height m"}
+    | {"lat": "lat 1e-7 deg", "lon": "lon 1e-7 deg", "alt_ellipsoid": "height mm"}
+    | {"latitude": "lat deg", "longitude": "lon deg", "altitude_ellipsoid": "height m"}
+    | {"altitude_msl_m": "sea_level m", "alt": "sea_level mm", "altitude_msl": "sea_level m"}
+    | vector("vel_{}_m_s", "ned", VELOCITY, "m/s")
+    | vector("vel_{}", ("north", "east", "down"), VELOCITY, "m/s")
+    | {"eph": "sigma_horizontal m", "epv": "sigma_vertical m"}
+    # The first is an accuracy too, whatever its name says.
+    | dict.fromkeys(("s_variance_m_s", "speed_accuracy"), "sigma_speed m/s")
+    | {"fix_type": "fix_type", "vel_ned_valid": "velocity_valid", "time_utc_usec": "date us"}
+)
 _GPS = Message(
     "gnss",
-    ("timestamp", "fix_type", "eph", "latitude_deg|alt_ellipsoid|s_variance_m_s"),
-    _TIME
-    | {"latitude_deg": "lat deg", "longitude_deg": "lon deg", "altitude_ellipsoid_m": "height m"}
-    | {"lat": "lat 1e-7 deg", "lon": "lon 1e-7 deg", "alt_ellipsoid": "height mm"}
-    | {"altitude_msl_m": "sea_level m", "alt": "sea_level mm"}
-    | vector("vel_{}_m_s", "ned", VELOCITY, "m/s")
-    | {"eph": "sigma_horizontal m", "epv": "sigma_vertical m"}
-    | {"s_variance_m_s": "sigma_speed m/s"}  # an accuracy, whatever its name says
-    | {"fix_type": "fix_type", "vel_ned_valid": "velocity_valid", "time_utc_usec": "date us"},
+    ("timestamp", "fix_type", "eph", "latitude_deg|alt_ellipsoid|s_variance_m_s|altitude_msl"),
+    _SAMPLED | _RECEIVER,
     _fixes,
+)
+_SELECTED = Message(
+    "gnss",
+    ("timestamp", "receiver.fix_type", "receiver.latitude"),
+    _SAMPLED | {f"receiver.{field}": role for field, role in _RECEIVER.items()},
+    _fixes,
+)
+_HEADING = Message(
+    "heading",
+    ("timestamp", "heading"),
+    _SAMPLED
+    | {"heading": "heading rad", "heading_offset": "offset rad"}
+    | {"heading_accuracy": "sigma_heading rad"},
+    _headings,
 )
 _MAGNETOMETER = Message(
     "magnetometer",
@@ -98,12 +144,16 @@ _ATTITUDE = Message(
 _POSITION = Message(
     "position", ("lat",), _TIME | {"lat": "lat deg", "lon": "lon deg", "alt_ellipsoid": "height m"}
 )
-MESSAGES = (_COMBINED, _INTEGRATED, _GPS, _MAGNETOMETER, _BAROMETER)
+MESSAGES = (_COMBINED, _INTEGRATED, _GPS, _SELECTED, _MAGNETOMETER, _BAROMETER)
+# These have an instance for each receiver. With one receiver, they hold the same data again.
+_EACH_RECEIVER = ("sensor_gps", "sensor_gnss")
 # Older firmware has the magnetometer and the barometer in sensor_combined.
 _TOPICS = (
     (_COMBINED, ("sensor_combined",)),
     (_INTEGRATED, ("vehicle_imu",)),
-    (_GPS, ("vehicle_gps_position", "sensor_gps")),
+    (_SELECTED, ("vehicle_gnss",)),
+    (_GPS, ("vehicle_gps_position", *_EACH_RECEIVER)),
+    (_HEADING, ("vehicle_gnss_heading", "vehicle_gps_position", "sensor_gps")),
     (_MAGNETOMETER, ("vehicle_magnetometer", "sensor_combined")),
     (_BAROMETER, ("vehicle_air_data", "sensor_combined")),
     (_ATTITUDE, ("vehicle_attitude",)),
@@ -121,30 +171,72 @@ def read_ulog(path: Path, choices: Choices) -> Streams:
         ulog = pyulog.ULog(io.BytesIO(data), topics, disable_str_exceptions=True)
         if ulog.file_corruption or not whole:
             log.warn("the log is cut short or damaged. Its whole messages were read.")
-        offered: dict[str, dict[str, tuple[Message, dict]]] = {}
-        for message, names in _TOPICS:
-            found = [d for name in names for d in ulog.data_list if d.name == name]
-            for topic in found:
-                twins = sum(other.name == topic.name for other in found) > 1
-                # With one receiver, sensor_gps is the same fixes again.
-                copy = topic.name == "sensor_gps" and not twins and len(found) > 1
-                slow = message is _INTEGRATED and _rate(topic.data["timestamp"]) < _SLOWEST_IMU
-                if message.describes(list(topic.data)) and not (copy or slow):
-                    name = f"{topic.name}[{topic.multi_id}]" if twins else topic.name
-                    offered.setdefault(message.stream, {})[name] = message, topic.data
-        for stream, options in offered.items():
+        for stream, options in _offered(ulog.data_list).items():
             own = stream in ("attitude", "position")
             chosen = next(iter(options)) if own else log.choose(stream, list(options))
-            if chosen:
-                log.add(options[chosen][0], chosen, options[chosen][1])
+            if not chosen:
+                continue
+            message, topic = options[chosen]
+            log.add(message, chosen, topic.data)
+            if stream in ("gnss", "heading"):
+                _apply_parameters(log.rows[stream], topic, ulog.initial_parameters)
         position = log.rows.pop("position", None)
         if "attitude" in log.rows:
             log.rows["onboard"] = onboard_estimate(log.rows.pop("attitude"), position)
-        if "gnss" in log.rows:  # a fix is stamped as it arrives
-            log.rows["gnss"].columns["time"] -= (
-                ulog.initial_parameters.get("EKF2_GPS_DELAY", 0) / 1e3
-            )
     return log
+
+
+def _offered(topics: list) -> dict[str, dict[str, tuple[Message, Any]]]:
+    """By stream and name, each topic that could give it, the usual one first."""
+    offered: dict[str, dict[str, tuple[Message, Any]]] = {}
+    for message, names in _TOPICS:
+        for topic in (topic for name in names for topic in topics if topic.name == name):
+            twins = sum(other.name == topic.name for other in topics) > 1
+            if not message.describes(list(topic.data)):
+                continue
+            if topic.name in _EACH_RECEIVER and not twins and message.stream in offered:
+                continue
+            if message is _INTEGRATED and _rate(topic.data["timestamp"]) < _SLOWEST_IMU:
+                continue
+            if message is _HEADING and not np.nan_to_num(topic.data["heading"]).any():
+                continue
+            name = f"{topic.name}[{topic.multi_id}]" if twins else topic.name
+            offered.setdefault(message.stream, {})[name] = message, topic
+    return offered
+
+
+def _apply_parameters(rows: Rows, topic: Any, parameters: Mapping[str, float]) -> None:
+    """The receiver's delay and its antennas' places, as the autopilot applies them."""
+    slot = _slot(topic, parameters)
+
+    def parameter(ending: str, older: str) -> float:
+        names = f"SENS_GNSS{slot}_{ending}", f"SENS_GPS{slot}_{ending}", f"EKF2_GPS_{older}"
+        return next((parameters[name] for name in names if name in parameters), 0.0)
+
+    columns = rows.columns
+    columns["time"] -= columns.pop("is_late") * parameter("DELAY", "DELAY") / 1e3
+    if "heading" in columns:
+        # A driver that gives no offset has not taken the antennas' angle off.
+        is_raw = np.isnan(columns.pop("offset", 0.0))
+        columns["heading"] -= is_raw * np.radians(parameters.get("EKF2_GPS_YAW_OFF", 0.0))
+        return
+    antenna = np.array([parameter(f"OFF{axis}", f"POS_{axis}") for axis in "XYZ"], float)
+    for fields in _ANTENNA_FIELDS:
+        if all(field in topic.data for field in fields):
+            logged = np.array([np.median(topic.data[field]) for field in fields], float)
+            antenna = logged if logged.any() else antenna
+    # Both count from the centre of gravity.
+    rows.lever_arm = antenna - [parameters.get(f"EKF2_IMU_POS_{axis}", 0.0) for axis in "XYZ"]
+
+
+def _slot(topic: Any, parameters: Mapping[str, float]) -> int:
+    """Which receiver's parameters hold: those with its device's id, or else of its instance."""
+    devices = topic.data.get("device_id", topic.data.get("receiver.device_id"))
+    for slot in range(2):
+        wanted = parameters.get(f"SENS_GNSS{slot}_ID") or parameters.get(f"SENS_GPS{slot}_ID")
+        if wanted and devices is not None and wanted == np.median(devices):
+            return slot
+    return int(np.median(topic.data.get("selected_instance", topic.multi_id)))
 
 
 def _rate(microseconds: np.ndarray) -> float:

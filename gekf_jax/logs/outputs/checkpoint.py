@@ -103,6 +103,7 @@ class Checkpoint:
 
     def _read(self, path: Path) -> tuple[range, Tally, int]:
         try:
+            _require_whole(path)
             with np.load(path) as file:
                 header = json.loads(file["header"].item())
                 notable = file["notable"]
@@ -111,9 +112,11 @@ class Checkpoint:
                 if header["format_version"] == FORMAT_VERSION:
                     rows.append(RunRows(*(file[f"rows.{name}"] for name in RunRows._fields)))
             version, settings, runs = (header[k] for k in ("format_version", "settings", "runs"))
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            runs = range(*runs)
+            is_later = version > FORMAT_VERSION
+        except Exception:  # zipfile and NumPy meet damage with errors of any type
             raise InputError(f"{path} is damaged. Delete it to make its runs again.") from None
-        if version > FORMAT_VERSION:
+        if is_later:
             raise InputError(f"{path} was written by a later gekf_jax. Upgrade to resume it.")
         difference = _first_difference(settings, self._settings)
         if difference:
@@ -121,7 +124,21 @@ class Checkpoint:
                 f"{self.folder} holds an unfinished campaign with other settings ({difference}). "
                 "Repeat its command to finish it, delete that folder, or choose another --out."
             )
-        return range(*runs), Tally(sums, notable, tuple(rows)), version
+        return runs, Tally(sums, notable, tuple(rows)), version
+
+
+def _require_whole(path: Path) -> None:
+    """NumPy reads only as much as a header's shape says, and so may never reach the checksum."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        # A damaged directory may swallow the entries after it, and still be read.
+        if archive.testzip() is not None or any(member.comment for member in members):
+            raise ValueError("damaged")
+        for member in members:
+            with archive.open(member) as file:
+                np.lib.format.read_array(file)
+                if file.read(1):
+                    raise ValueError("a false shape")
 
 
 def _first_difference(old: Any, new: Any, path: str = "") -> str:

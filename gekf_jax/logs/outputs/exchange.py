@@ -64,11 +64,17 @@ def _poses(path: Trajectory, origin: np.ndarray) -> np.ndarray:
     return np.column_stack([path.time, position, quaternions])
 
 
-def write_gpx(path: str | Path, trajectory: Trajectory) -> None:
-    """Write a GPX 1.1 track of at most 20,000 points, with times if the stamps count from 1970."""
+def write_gpx(path: str | Path, trajectory: Trajectory, *, to_utc: float = 0.0) -> None:
+    """Write a GPX 1.1 track of at most 20,000 points, with times if it is dated.
+
+    Args:
+        path: the file.
+        trajectory: rows with no position are left out.
+        to_utc: what to add to a stamp to give UTC in seconds since 1970.
+    """
     rows = np.flatnonzero(np.isfinite(trajectory.geodetic).all(axis=1))
     rows = rows[:: len(rows) // _MOST_POINTS + 1]
-    time = trajectory.time[rows]
+    time = trajectory.time[rows] + to_utc
     latitude, longitude, height = trajectory.geodetic[rows].T
     stamps = [""] * len(rows)
     if ((time > 1e9) & (time < 4e9)).all():

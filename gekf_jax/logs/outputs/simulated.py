@@ -34,7 +34,8 @@ class SimulatedLogs:
     def __init__(
         self, folder: Path, scenario: Scenario, inputs: Iterable[str | Path | None]
     ) -> None:
-        names = {name: f"{name}.csv" for name in ("imu", "gnss", *scenario.sensors, "truth")}
+        receiver = ["gnss"] if scenario.gnss.enabled else []
+        names = {name: f"{name}.csv" for name in ("imu", *receiver, *scenario.sensors, "truth")}
         self._scenario = scenario
         inputs = [*inputs, *files_of(scenario)]
         self._folder = OutputFolder(folder, [*names.values(), "config.toml"], inputs)
@@ -51,7 +52,8 @@ class SimulatedLogs:
         for name, values in (vars(run.imu_errors) | run.sensor_errors).items():
             true_errors |= writers.state_columns(shown[name], values)
         writers.write_imu(self.files["imu"], run.imu)
-        writers.write_gnss(self.files["gnss"], run.gnss)
+        if scenario.gnss.enabled:
+            writers.write_gnss(self.files["gnss"], run.gnss)
         for name, sensor in sensors.items():
             writers.write_readings(self.files[name], sensor, run.sensors[name])
         writers.write_trajectory(self.files["truth"], run.truth, true_errors)

@@ -22,6 +22,7 @@ from gekf_jax.logs.settings.toml_file import TomlTable, dump_toml, from_own_fold
 from gekf_jax.navigator.settings import Settings, require_free_name
 from gekf_jax.sensors import BUILT_IN
 from gekf_jax.sensors.sensor import Sensor, sensor_types
+from gekf_jax.sensors.site import Site
 from gekf_jax.specs import ImuSpec
 from gekf_jax.units import round_in
 
@@ -108,7 +109,10 @@ class Config(_Keys):
             settings = settings.replace(imu=ImuSpec.preset(self.imu.preset))
         if self.noise_file is not None:
             settings = settings.replace(noise_models=load_noise_models(self.noise_file))
-        own = {name: t.sensor_type() for name, t in self._sensors().items() if name not in BUILT_IN}
+        own = {}
+        for name, table in self._sensors().items():
+            if table.sensor_type is not BUILT_IN.get(name):
+                own[name] = table.sensor_type()
         settings = settings.replace(sensors=own)
         changes = {name: given(getattr(self, name), t) for name, t in settings.tables.items()}
         return settings.replace(**{name: keys for name, keys in changes.items() if keys})
@@ -124,8 +128,8 @@ class Config(_Keys):
         document |= {"format_version": FORMAT_VERSION} | plain_values(settings)
         for name, table in settings.tables.items():
             values = plain_values(table)
-            unused = name in BUILT_IN and name not in document
-            if not unused or values != plain_values(BUILT_IN[name]()):
+            is_optional = type(table) in (Site, BUILT_IN.get(name))
+            if not is_optional or name in document or values != plain_values(type(table)()):
                 for key, declared in numeric_settings(table).items():
                     # Without the noise in the last digits that a change of unit leaves.
                     if values[key] is not None:

@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -48,6 +47,8 @@ def load_noise_models(path: Path) -> dict[str, NoiseNetwork]:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
                 raise ValueError("it is far too large")
+            if archive.testzip() is not None:
+                raise ValueError("a checksum is wrong")
         with np.load(path, allow_pickle=False) as file:
             header = json.loads(file["header"].item())
             version = header["format_version"]
@@ -62,12 +63,12 @@ def load_noise_models(path: Path) -> dict[str, NoiseNetwork]:
             }
     except InputError:
         raise
-    except OSError as error:
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"{path}: {error.strerror}. Check noise_file.") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except Exception as error:  # zipfile and NumPy meet damage with errors of any type
         raise InputError(
-            f"{path} is no file of noise models, or is damaged ({error}). Write it again with "
-            "`gekf tune --learn`."
+            f"{path} is no file of noise models, or is damaged ({str(error)[:80]!r}). Write it "
+            "again with `gekf tune --learn`."
         ) from None
 
 

@@ -9,7 +9,7 @@ import pydantic
 from pydantic_core import core_schema
 
 from gekf_jax.checks import InputError
-from gekf_jax.fields import keys_of
+from gekf_jax.fields import POINTS, keys_of
 from gekf_jax.logs.settings.toml_file import TomlTable, suggest
 from gekf_jax.specs import IMU_GRADES
 from gekf_jax.units import format_quantity, parse_quantity, parse_unit
@@ -96,6 +96,8 @@ def key_type(field: dataclasses.Field) -> Any:
     if declared is None:
         strict = {bool: pydantic.StrictBool, float: pydantic.StrictFloat}
         return next((strict[t] for t in strict if field.type in (t, t | None)), field.type)
+    if declared.shapes == (POINTS,):
+        return tuple[Annotated[Triple, Quantity(declared.unit)], ...]
     is_angle = (declared.unit, declared.sign) == ("deg", "any")
     most = math.tau + 1e-3 if is_angle else _MOST_BARE.get(declared.unit, math.inf)
     if declared.largest_bare is not None:

@@ -1,13 +1,12 @@
 """The keys that say how to read a log. Each is optional where the file itself says enough."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 import pydantic
 
 from gekf_jax.checks import InputError
+from gekf_jax.geometry.axes import axes_matrix
 from gekf_jax.logs.settings.quantities import Length, Seconds
 from gekf_jax.logs.settings.toml_file import TomlTable
 from gekf_jax.logs.tabular import columns as roles
@@ -15,38 +14,6 @@ from gekf_jax.sensors.sensor import Sensor, unit_of_readings
 from gekf_jax.units import column_unit
 
 TimeBase = Literal["gps-week", "gps-1980", "gps-1970", "utc-day", "utc-1970"]
-
-_DIRECTIONS = {
-    "forward": (1, 0, 0),
-    "back": (-1, 0, 0),
-    "right": (0, 1, 0),
-    "left": (0, -1, 0),
-    "down": (0, 0, 1),
-    "up": (0, 0, -1),
-}
-_DIRECTION_NAMES = {"front": "forward", "backward": "back"} | {
-    spelling: name for name in _DIRECTIONS for spelling in (name, name[0])
-}
-
-
-def axes_matrix(axes: str) -> np.ndarray:
-    """The matrix from axes such as "back-right-up", or "BRU", to forward-right-down."""
-    words = list(axes.lower()) if len(axes) == 3 else re.findall("[a-z]+", axes.lower())
-    if len(words) != 3 or not all(word in _DIRECTION_NAMES for word in words):
-        raise InputError(
-            f"{axes!r} does not say where x, y and z point. Join three of "
-            f'{", ".join(_DIRECTIONS)}, as in "forward-left-up".'
-        )
-    matrix = np.array([_DIRECTIONS[_DIRECTION_NAMES[word]] for word in words], dtype=float).T
-    handedness = round(np.linalg.det(matrix))
-    if handedness == 0:
-        raise InputError(f"{axes!r} names one line twice. Give three perpendicular directions.")
-    if handedness < 0:
-        raise InputError(
-            f"{axes!r} is left-handed, and an IMU's axes are right-handed. One direction is "
-            "reversed or two are swapped: check the data sheet."
-        )
-    return matrix
 
 
 def _unit_of(*like: str) -> pydantic.AfterValidator:
@@ -56,6 +23,12 @@ def _unit_of(*like: str) -> pydantic.AfterValidator:
         return text
 
     return pydantic.AfterValidator(check)
+
+
+def _check_axes(axes: str | None) -> str | None:
+    if axes is not None:
+        axes_matrix(axes)
+    return axes
 
 
 class TableFormat(TomlTable):
@@ -76,6 +49,8 @@ class TableFormat(TomlTable):
     """
 
     roles_read: ClassVar[tuple[str, ...]] = ()
+    # Those of a file that gives the same in other terms.
+    other_roles: ClassVar[tuple[str, ...]] = ()
 
     format: str | None = None
     columns: tuple[str, ...] | dict[str, str | int] | None = None
@@ -90,7 +65,7 @@ class TableFormat(TomlTable):
     @classmethod
     def _check_columns(cls, columns: object) -> object:
         if columns is not None:
-            roles.check_declared(columns, cls.roles_read)
+            roles.check_declared(columns, (*cls.roles_read, *cls.other_roles))
         return columns
 
 
@@ -112,7 +87,7 @@ class ImuFormat(TableFormat):
     format: Literal["table", "kf-gins"] | None = None
     gyro_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["gyro_unit"])] = None
     accel_unit: Annotated[str | None, _unit_of(*roles.UNIT_KINDS["accel_unit"])] = None
-    axes: str | None = None
+    axes: Annotated[str | None, pydantic.AfterValidator(_check_axes)] = None
     accel_file: Path | None = None
     even_stamps: pydantic.StrictBool | None = None
 
@@ -120,13 +95,6 @@ class ImuFormat(TableFormat):
     @classmethod
     def _from_own_folder(cls, file: Path | None, info: pydantic.ValidationInfo) -> Path | None:
         return file and ((info.context or {}).get("folder", Path()) / file).absolute()
-
-    @pydantic.field_validator("axes")
-    @classmethod
-    def _check_axes(cls, axes: str | None) -> str | None:
-        if axes is not None:
-            axes_matrix(axes)
-        return axes
 
 
 class _PositionFormat(TableFormat):
@@ -154,11 +122,25 @@ class GnssFormat(_PositionFormat):
 
 
 class TrajectoryFormat(_PositionFormat):
-    """How to read a reference: `GnssFormat`'s keys, and the unit of roll, pitch and yaw."""
+    """How to read a reference, in geodetic or local coordinates. It has `GnssFormat`'s keys too.
+
+    Attributes:
+        attitude_unit: of roll, pitch and yaw.
+        axes: where the x, y and z of the body in a quaternion point. In a configuration it is
+            `imu.axes` by default, and otherwise "forward-right-down".
+    """
 
     roles_read = roles.TRAJECTORY
+    other_roles = (*roles.LOCAL, *roles.LOCAL_VELOCITY)
 
     attitude_unit: Annotated[str | None, _unit_of("deg")] = None
+    axes: Annotated[str | None, pydantic.AfterValidator(_check_axes)] = None
+
+
+class LocalFormat(TrajectoryFormat):
+    """The same keys, for a file that has turned out to hold local coordinates."""
+
+    roles_read = roles.LOCAL_TRAJECTORY
 
 
 class SensorFormat(TableFormat):
@@ -173,7 +155,8 @@ class SensorFormat(TableFormat):
     def attributes_for(sensor: type[Sensor]) -> dict[str, Any]:
         """The class attributes of the format for this sensor."""
         columns = sensor.file_columns or sensor.columns
-        return {"sensor_type": sensor, "roles_read": (*roles.TIME, *columns)}
+        others = ("depth",) if columns == ("height",) else ()
+        return {"sensor_type": sensor, "roles_read": (*roles.TIME, *columns), "other_roles": others}
 
     @pydantic.field_validator("unit")
     @classmethod
@@ -190,3 +173,4 @@ class ScalarFormat(SensorFormat):
     """How to read a log of speeds, heights or headings, whose values are in `unit`."""
 
     roles_read = (*roles.TIME, "speed", "height", "heading")
+    other_roles = ("depth",)

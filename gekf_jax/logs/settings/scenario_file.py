@@ -24,6 +24,7 @@ from gekf_jax.logs.settings.toml_file import (
 )
 from gekf_jax.sensors import BUILT_IN
 from gekf_jax.sensors.sensor import Sensor, sensor_types
+from gekf_jax.sensors.site import Site
 from gekf_jax.simulation import GnssSpec, ImuErrors, Scenario, SensorSpec, Start, builtin
 from gekf_jax.simulation.builtin import SCENARIO_NAMES
 from gekf_jax.simulation.legs import leg_table
@@ -123,7 +124,12 @@ class _Sensor(keys_for(SensorSpec, _Sampled)):  # type: ignore[misc]
         return SensorSpec(sensor, **self.arguments(SensorSpec) | cast(Any, {"errors": errors}))
 
 
-_Gnss: Any = _table_for(GnssSpec, _Sampled)
+class _Receiver(_Sampled):
+    enabled: pydantic.StrictBool | None = None
+
+
+_Gnss: Any = _table_for(GnssSpec, _Receiver)
+_Site: Any = _table_for(Site)
 _ImuErrors: Any = _table_for(ImuErrors)
 _Segment: Any = functools.reduce(operator.or_, map(_segment_table_for, get_args(Segment)))
 
@@ -135,8 +141,8 @@ class _Vehicle(TomlTable):
 class _Motion(TrajectoryFormat):
     file: Annotated[Path, pydantic.AfterValidator(from_own_folder)]
 
-    def build(self, vehicle: str) -> Motion:
-        trajectory, warnings = read_route(self.file, self)
+    def build(self, vehicle: str, site: Site | None) -> Motion:
+        trajectory, warnings = read_route(self.file, self, site)
         try:
             return Motion(trajectory, vehicle, self.model_dump(exclude_unset=True), warnings)
         except InputError as error:
@@ -181,6 +187,7 @@ class _File(_Table):
     imu: _Imu
     imu_errors: _ImuErrors | None = None
     gnss: _Gnss = _Gnss()
+    site: _Site | None = None
     segments: tuple[Annotated[_Segment, pydantic.Field(discriminator="kind")], ...]
     motion: _Motion | None = None
     requirements: tuple[_Requirement, ...] | None = None
@@ -250,6 +257,7 @@ class _File(_Table):
             "imu_rate": self.imu.rate,
             "imu_errors": self.imu_errors.build() if self.imu_errors else None,
             "gnss": self.gnss.build(),
+            "site": self.site.build() if self.site else None,
             "vehicle": self.vehicle.kind,
             "sensors": {name: table.build() for name, table in self if isinstance(table, _Sensor)},
             "motion": None,
@@ -292,7 +300,7 @@ def load_scenario(
         raise InputError(f"{str(source)!r} is neither a built-in scenario nor a file. {cure}")
     file = load_toml(path, _file_type(sensors or {}))
     loaded = dataclasses.replace(file.build(), name=file.name or path.stem)
-    motion = file.motion and file.motion.build(loaded.vehicle)
+    motion = file.motion and file.motion.build(loaded.vehicle, loaded.site)
     try:
         if motion is None:
             leg_table(loaded)
@@ -333,7 +341,9 @@ def _as_file(scenario: Scenario) -> _File:
     s = scenario
     # Without the slow error's keys if there is none, as format 1 had it.
     usual = s.gnss.slow_sigma is None and s.gnss.slow_time == GnssSpec.slow_time
-    white = {"slow_time": None} if usual else {}
+    unstated = {"slow_time": None} if usual else {}
+    if s.gnss.enabled:
+        unstated["enabled"] = None
     sensors = {
         name: quantities.plain_values(spec.sensor)
         | _sampling(spec)
@@ -359,7 +369,8 @@ def _as_file(scenario: Scenario) -> _File:
             "vehicle": {"kind": s.vehicle},
             "imu": {"rate": s.imu_rate, **vars(s.imu)},
             "imu_errors": vars(s.imu_errors) if s.imu_errors else None,
-            "gnss": vars(s.gnss) | _sampling(s.gnss) | white,
+            "gnss": vars(s.gnss) | _sampling(s.gnss) | unstated,
+            "site": None if s.site is None else quantities.plain_values(s.site),
             **sensors,
             **motion,
             "requirements": [vars(requirement) for requirement in s.requirements] or None,

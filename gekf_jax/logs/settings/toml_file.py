@@ -17,6 +17,11 @@ from gekf_jax.logs.text import read_bytes, to_utf8
 MAX_TOML_BYTES = 1_000_000
 _MAX_LINES_SEARCHED = 1000
 _DEEPEST = 20
+_DEEP_KEY = re.compile(
+    r"""(?m)(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){200}"""
+)
+# Each line of a longer text cannot be tried in turn.
+_MOST_BYTES_SEARCHED = 30_000
 _OUTLANDISH = (
     f"it is nested over {_DEEPEST} deep, or holds an integer beyond 64 bits. No setting needs that."
 )
@@ -82,6 +87,9 @@ def parse_toml(
     text: str, model: type[Model], source: str = "TOML", folder: Path | None = None
 ) -> Model:
     """Read TOML text into `model`. Messages call the text `source`."""
+    # tomllib would take a time that grows with the square of such a key's length.
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{source}: {_OUTLANDISH}")
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -154,6 +162,8 @@ def _existing_keys(node: Any, location: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _line_of(keys: tuple[Any, ...], text: str) -> int | None:
     """tomllib keeps no positions, so find the first statement after which the key exists."""
+    if keys and len(text) > _MOST_BYTES_SEARCHED:
+        return _first_mention(keys, text)
     lines = text.split("\n")[:_MAX_LINES_SEARCHED]
     start = 1
     for end in range(1, len(lines) + 1) if keys else ():
@@ -165,3 +175,15 @@ def _line_of(keys: tuple[Any, ...], text: str) -> int | None:
             return start
         start = end + 1
     return None
+
+
+def _first_mention(keys: tuple[Any, ...], text: str) -> int | None:
+    """The line that begins with the last of the `keys`, after those that begin with the others."""
+    place = 0
+    for key in keys:
+        if isinstance(key, str):
+            found = re.compile(rf"(?m)^[ \t\[]*+{re.escape(key)}\b").search(text, place)
+            if found is None:
+                return None
+            place = found.start()
+    return text.count("\n", 0, place) + 1

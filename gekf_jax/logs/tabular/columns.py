@@ -26,6 +26,9 @@ VELOCITY = triple("vel")
 SIGMA = triple("sigma")
 VELOCITY_SIGMA = triple("sigma_vel")
 MAGNETIC = triple("mag", "xyz")
+LOCAL = ("x", "y", "z")
+LOCAL_VELOCITY = triple("vel", "xyz")
+QUATERNION = ("qx", "qy", "qz", "qw")
 # What a receiver may say beside its fix, with the unit to assume if the file gives none. A column
 # that only looks like one of these is passed over, and is never an error.
 HINTS = {
@@ -41,7 +44,8 @@ HINTS = {
 }
 IMU = (*TIME, *GYRO, *ACCEL, "instance")
 GNSS = (*TIME, *POSITION, *SIGMA, *VELOCITY, "vel_u", *VELOCITY_SIGMA, *HINTS)
-TRAJECTORY = (*TIME, *POSITION, *VELOCITY, "vel_u", *ATTITUDE)
+TRAJECTORY = (*TIME, *POSITION, *VELOCITY, "vel_u", *ATTITUDE, *QUATERNION)
+LOCAL_TRAJECTORY = (*TIME, *LOCAL, *LOCAL_VELOCITY, *VELOCITY, "vel_u", *ATTITUDE, *QUATERNION)
 
 # For each configuration key, examples of the kinds of unit it takes, and the roles it covers.
 UNIT_KINDS = {
@@ -61,9 +65,10 @@ UNIT_KEYS = {
         "accel_unit": ACCEL,
         "lat_lon_unit": ("lat", "lon"),
         "attitude_unit": (*ATTITUDE, "heading", "course", "sigma_course"),
-        "length_unit": ("height", *SIGMA, "sigma_horizontal", "sigma_vertical"),
+        "length_unit": ("height", *LOCAL, *SIGMA, "sigma_horizontal", "sigma_vertical"),
         "velocity_unit": (
             *VELOCITY,
+            *LOCAL_VELOCITY,
             "vel_u",
             *VELOCITY_SIGMA,
             "speed",
@@ -94,6 +99,7 @@ _SYNONYMS = {
     "lon": "longitude long lng",
     "height": "h ellipsoidalheight ellipsoidheight hae alt altitude gpsheight gpsaltitude gpsalt "
     "gnssheight gnssaltitude baroheight baroaltitude baroalt",
+    "depth": "waterdepth",
     "roll": "",
     "pitch": "",
     "yaw": "heading",
@@ -119,6 +125,9 @@ _SYNONYMS = {
         "a f acc accel accelerometer acceleration linearacceleration deltavelocity dvel dv",
     ),
     **_per_axis("mag", _XYZ, "m magnetometer magneticfield"),
+    **{axis: f"t{axis} p{axis} pos{axis} position{axis} {axis}pos prsr{axis}" for axis in LOCAL},
+    **{f"q{axis}": f"quat{axis} quaternion{axis} orientation{axis}" for axis in "xyzw"},
+    **_per_axis("vel", _XYZ, "v vel velocity"),
     **_per_axis("vel", _NEDU, "v vel velocity"),
     **_per_axis("sigma", _SIGMA_AXES, "sd std sigma"),
     **_per_axis("sigma_vel", _SIGMA_AXES, "sdv stdv sigmav sigmavel velsigma"),
@@ -126,11 +135,19 @@ _SYNONYMS = {
 
 
 class Column(NamedTuple):
-    """Where a role stands in the file (from 0), under which heading, and the unit that gives."""
+    """Where a role stands in the file (from 0), under which heading, and the unit that gives.
+
+    `sign` is -1 for a column that counts the other way, as a depth does for a height.
+    """
 
     position: int
     heading: str
     unit: str | None
+    sign: float = 1.0
+
+
+class MissingColumns(InputError):
+    """A table lacks a role that was asked for, and so may hold something else."""
 
 
 @functools.lru_cache(maxsize=4096)
@@ -165,12 +182,20 @@ def as_unit(text: str) -> str | None:
     return unit
 
 
+@functools.cache
+def _synonyms(role: str) -> list[str]:
+    anchor = re.fullmatch(r"range_(\d+)", role)
+    if anchor:
+        return [stem + anchor[1] for stem in ("r", "d", "dist", "distance", "anchor")]
+    return _SYNONYMS.get(role, "").split()
+
+
 def recognise(heading: str, roles: Sequence[str]) -> tuple[str, str | None, bool] | None:
     """The role and unit of a heading, and whether it uses our own name for that role."""
     for stem, unit in split_heading(heading):
         for role in roles:
             ours = stem == role.lower().replace("_", "")
-            if ours or stem in _SYNONYMS.get(role, "").split():
+            if ours or stem in _synonyms(role):
                 return role, unit, ours
     return None
 

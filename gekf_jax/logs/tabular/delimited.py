@@ -10,7 +10,14 @@ from gekf_jax.checks import InputError
 from gekf_jax.logs.rows import Rows, require_row_limit
 from gekf_jax.logs.tabular import cells
 from gekf_jax.logs.tabular.columns import HINTS, Column
-from gekf_jax.logs.tabular.layout import BLANKS, COMMENT, DATE_THEN_TIME, Layout, split_line
+from gekf_jax.logs.tabular.layout import (
+    BLANKS,
+    COMMENT,
+    DATE_THEN_TIME,
+    Layout,
+    first_lines,
+    split_line,
+)
 from gekf_jax.scratch import empty_rows, release_pages
 
 _CHUNK_BYTES = 8_000_000
@@ -18,12 +25,17 @@ _CHUNK_BYTES = 8_000_000
 _MOST_DAMAGED = 0.05
 
 
-def has_clock_times(layout: Layout, columns: Mapping[str, Column]) -> bool:
+def has_clock_times(
+    path: Path | str, text: bytes, layout: Layout, columns: Mapping[str, Column]
+) -> bool:
     """Whether the time column holds times of day, which need no unit, rather than numbers."""
     column = [cell for cell in _sample_of(layout, columns["time"]) if cell]
     if column and not any(map(cells.is_value, column)):
+        lines = enumerate(first_lines(text), 1)
+        number = next((n for n, line in lines if n > layout.start and column[0] in line), 1)
         raise InputError(
-            f"cannot read {column[0][:40]!r} in column {columns['time'].heading!r} as a time. "
+            f"{path}, line {number}: cannot read {column[0][:40]!r} in column "
+            f"{columns['time'].heading!r} as a time. "
             "Write a plain number, or a date with the year first, as in 2025-07-08 19:34:18.5."
         )
     return bool(_example_stamp(layout, columns))

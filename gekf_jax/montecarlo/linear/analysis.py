@@ -16,7 +16,7 @@ from gekf_jax.fields import noise_figures, numeric_settings
 from gekf_jax.montecarlo.linear.layout import root
 from gekf_jax.montecarlo.linear.propagation import propagate
 from gekf_jax.montecarlo.linear.track import Track
-from gekf_jax.montecarlo.plan import Plan, believed
+from gekf_jax.montecarlo.plan import Plan, believed, studied
 from gekf_jax.montecarlo.timeline import Timeline
 from gekf_jax.navigation.inputs import require_described
 from gekf_jax.navigator.settings import Settings
@@ -85,6 +85,7 @@ def sides(
     scenario: Scenario, navigator: bool | Settings, frame: str = "ecef"
 ) -> tuple[Settings, Settings]:
     """The true sensors and start as settings, and those that a study's filter believes."""
+    navigator = studied(scenario, navigator)
     belief = believed(scenario, frame, navigator)
     for name in scenario.sensors if navigator else ():
         require_described(name, belief)

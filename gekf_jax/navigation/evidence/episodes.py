@@ -27,14 +27,19 @@ def episodes(outcome: Outcome, reach: float) -> list[Episode]:
         found += of_scatter(rows)
         if name in outcome.measured:
             found += of_shift(rows)
-    joined: list[Episode] = []
+    return sorted(joined(found, reach), key=lambda episode: -episode.strength)
+
+
+def joined(found: list[Episode], reach: float) -> list[Episode]:
+    """In order of time, with those that are within `reach` (s) of each other made one."""
+    apart: list[Episode] = []
     for episode in sorted(found):
-        if joined and episode.start <= joined[-1].end + reach:
-            last = joined.pop()
+        if apart and episode.start <= apart[-1].end + reach:
+            last = apart.pop()
             end = max(last.end, episode.end)
             episode = Episode(last.start, end, last.strength + episode.strength)
-        joined.append(episode)
-    return sorted(joined, key=lambda episode: -episode.strength)
+        apart.append(episode)
+    return apart
 
 
 def onsets(outcome: Outcome, episode: Episode) -> list[float]:

@@ -25,6 +25,8 @@ from gekf_jax.records import ImuLog, Recording
 
 # A layout bridges this much change in a delay (s) by extrapolation.
 _BRIDGED = 0.1
+# A start that was found in a site stays well inside its sigmas if that turns by this much (rad).
+_BRIDGED_TURN = 0.01
 # The tracks keep one step in so many.
 _TRACK_STRIDE = 8
 # The steps of so many chunks are kept for the next run, at about 1 MB each.
@@ -73,7 +75,8 @@ class Examiner:
         for name, rows in outcome.residuals.items():
             earlier = (self._usual or {}).get(name)
             wrong = inside(outcome.log.left_out, name, rows.time)
-            usual[name] = earlier if wrong.any() and earlier is not None else rows
+            is_whole = not wrong.any() and not outcome.wrong_channels(name)
+            usual[name] = rows if is_whole or earlier is None else earlier
         self._usual = usual
 
     def afresh(self, account: Account, until: float = math.inf) -> Outcome:
@@ -155,6 +158,10 @@ def _serves(layout: _Layout, account: Account, bridged: float) -> bool:
         return False
     if account.settings is layout.account.settings:
         return True
+    if account.settings.site.heading != layout.account.settings.site.heading:
+        turn = abs(account.settings.site.heading - layout.account.settings.site.heading)
+        if turn > _BRIDGED_TURN:
+            return False
     aids = account.settings.aids()
     moved = [abs(aids[name].delay - aid.delay) for name, aid in layout.log.aids.items()]
     return max(moved) <= bridged

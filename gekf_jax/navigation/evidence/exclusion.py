@@ -15,7 +15,7 @@ from gekf_jax.navigation.evidence.explanation import Explanation, choice_of_time
 from gekf_jax.navigation.evidence.outcome import MARGIN, MEMORY, Outcome, Residuals, gain
 from gekf_jax.navigation.evidence.wording import during
 from gekf_jax.navigation.spans import Span
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.sensors.capabilities import SharesAntenna
 from gekf_jax.sensors.sensor import label_of
 from gekf_jax.sensors.standstill import STANDSTILL
@@ -136,7 +136,7 @@ def of_fixes(
 ) -> Iterator[Explanation]:
     """The positions, alone or with the receiver's other readings, up to where they come back."""
     onward = episode.start, math.inf
-    fixes = positioning(old.log.aids)
+    fixes = main_aid(old.log.aids)
     if not old.log.aids[fixes].gives_position:
         return
     shared = [name for name in _dispensable(old) if isinstance(old.log.aids[name], SharesAntenna)]
@@ -153,7 +153,7 @@ def of_fixes(
 
 
 def _dispensable(outcome: Outcome) -> list[str]:
-    needed = positioning(outcome.log.aids), STANDSTILL
+    needed = main_aid(outcome.log.aids), STANDSTILL
     return [
         name for name in outcome.residuals if name not in needed and len(outcome.kept(name).time)
     ]

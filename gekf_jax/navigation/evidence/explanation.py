@@ -34,6 +34,7 @@ class Explanation(NamedTuple):
         span: when it is wrong, in seconds from the first IMU sample.
         allowance: for what the data leave open about the repair.
         keys: those of the table that it changes.
+        part: the channel at fault, if it is not the whole sensor.
     """
 
     outcome: Outcome
@@ -46,11 +47,16 @@ class Explanation(NamedTuple):
     span: tuple[float, float] = (-math.inf, math.inf)
     allowance: Allowance | None = None
     keys: tuple[str, ...] = ()
+    part: str = ""
 
     @property
     def cause(self) -> tuple:
         """The same for two explanations of one fault."""
-        return self.about, self.setting or self.span
+        return self.about, self.setting or self.part or self.span
+
+    @property
+    def culprit(self) -> str:
+        return self.part or f"the {self.about}"
 
     def evidence(self, old: Outcome) -> float:
         """The log of its odds against the `old` account."""
@@ -82,9 +88,9 @@ def finding_of(best: Explanation, old: Outcome, rivals: list[Explanation] | None
         text += ". It moves the estimate little, so only the bounds are widened."
     else:
         text += f", so {best.repair}."
-    others = dict.fromkeys(rival.about for rival in rivals or () if rival.about != best.about)
+    others = dict.fromkeys(rival.culprit for rival in rivals or () if rival.culprit != best.culprit)
     if others:
-        text += f" A fault of the {' or '.join(others)} fits nearly as well"
+        text += f" A fault of {' or '.join(others)} fits nearly as well"
         text += ", and the bounds allow for that." if applied else "."
     start, end = old.log.epoch + np.clip(best.span, 0.0, old.log.time[-1])
     text = f"{text} {best.advice}".strip()

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gekf_jax.navigation.alignment import Stretch
-from gekf_jax.navigation.evidence import exclusion, noise, offsets, rest, restarts, units
+from gekf_jax.navigation.evidence import (
+    channels,
+    exclusion,
+    noise,
+    north,
+    offsets,
+    rest,
+    restarts,
+    units,
+)
 from gekf_jax.navigation.evidence.episodes import Episode, episodes, onsets
 from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import (
@@ -32,7 +41,7 @@ from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigation.spans import IMU
 from gekf_jax.navigator.settings import Settings
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.sensors.capabilities import BLOCK
 from gekf_jax.sensors.standstill import STANDSTILL
 
@@ -62,6 +71,7 @@ def inquire(examiner: Examiner) -> Verdict:
     """Repair each fault that beats doing nothing by the margin, the best-founded first."""
     inquiry = _Inquiry(examiner)
     for _ in range(_MOST_ROUNDS):
+        inquiry.mend_channels()
         if not inquiry.take_round():
             break
     ranked = sorted(inquiry.faults.values(), key=lambda fault: -fault.evidence)
@@ -88,6 +98,21 @@ class _Inquiry:
         self._is_new = True
         self.outcome = _with_own_noise(examiner, examiner.first, self.horizon)
         self.faults: dict[tuple, _Fault] = {}
+
+    def mend_channels(self) -> None:
+        """Leave out each channel that the others contradict, the best-founded first.
+
+        It is named even if its gate kept the estimate sound, since someone can go and mend it.
+        """
+        while self._is_new:
+            old = self.outcome
+            self._examiner.judge_against(old)
+            proposed = list(channels.wrong_channels(self._examiner, old))
+            best = max(proposed, key=lambda one: one.evidence(old), default=None)
+            if best is None or best.evidence(old) < MARGIN:
+                return
+            close = [one for one in proposed if one.evidence(old) > best.evidence(old) - MARGIN]
+            self._repair(best, [one for one in close if _is_rival(one, best)])
 
     def take_round(self) -> bool:
         """Examine the strongest episode that is left. False if the inquiry is over."""
@@ -117,6 +142,7 @@ class _Inquiry:
             until = max(until, min(episode.end, episode.start + HORIZON) + REACH)
         proposed: list[Explanation] = []
         proposed += offsets.misplaced(examiner, outcome, until)
+        proposed += north.turned_site(examiner, outcome, until)
         proposed += offsets.of_clock(examiner, outcome, until)
         proposed += rest.swinging(examiner, outcome, until)
         if episode is not None or noise.strains_imu(examiner, outcome, until):
@@ -214,7 +240,7 @@ class _Inquiry:
 def _horizon(outcome: Outcome) -> float:
     """When the vehicle has moved for `HORIZON` seconds since the first fix."""
     rest = outcome.log.rest
-    first_fix = outcome.log.readings[positioning(outcome.log.aids)].time[0]
+    first_fix = outcome.log.readings[main_aid(outcome.log.aids)].time[:1].sum()
     moving = rest.end[~rest.confirmed & (rest.end > first_fix)]
     return float(moving[round(HORIZON / BLOCK) :].min(initial=math.inf))
 
@@ -236,6 +262,11 @@ def _is_prompt(segment: Stretch, log: PreparedLog) -> bool:
         return False
     blocks = (log.rest.end > log.time[segment.first]) & (log.rest.end < segment.found)
     return bool(BLOCK * np.sum(blocks & ~log.rest.confirmed) < 2 * MEMORY)
+
+
+def _is_rival(one: Explanation, best: Explanation) -> bool:
+    """Whether it tells of the same time."""
+    return one is not best and one.span[0] <= best.span[1] and best.span[0] <= one.span[1]
 
 
 def _overlaps(episode: Episode, others: list[Episode]) -> bool:

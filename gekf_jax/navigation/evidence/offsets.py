@@ -23,7 +23,9 @@ from gekf_jax.units import parse_unit
 
 # The 1σ of an error that nobody stated, in SI: the size of a vehicle, a host's clock, any angle.
 # For any other kind it is the unit in which the setting is written.
-_PRIORS = {parse_unit(unit).dimension: size for unit, size in [("m", 1), ("s", 2), ("rad", 2)]}
+ANY_ANGLE = 2.0
+_SIZES = {"m": 1.0, "s": 2.0, "rad": ANY_ANGLE}
+_PRIORS = {parse_unit(unit).dimension: size for unit, size in _SIZES.items()}
 # As a fraction of that 1σ.
 _NUDGE = 1e-4
 # The noise in the estimates passes for motion, and seems to show an offset to a few tenths of that

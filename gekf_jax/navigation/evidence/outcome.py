@@ -14,7 +14,7 @@ from gekf_jax.geometry.host import euler_angles, offsets, wrapped
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.evidence.account import Account
 from gekf_jax.navigation.layout import PreparedLog
-from gekf_jax.navigation.spans import inside
+from gekf_jax.navigation.spans import channel_of, inside
 from gekf_jax.sensors.capabilities import Assumption
 from gekf_jax.sensors.standstill import STANDSTILL
 
@@ -45,6 +45,18 @@ class Residuals(NamedTuple):
 
     def rows(self, chosen: np.ndarray) -> "Residuals":
         return Residuals(*(column[chosen] for column in self))
+
+    def component(self, index: int) -> "Residuals":
+        """Of one component alone, of an aid that is gated by component."""
+        own = self._replace(residual=self.residual[:, [index]])
+        return own.against(self.sigma[:, [index]])
+
+    def against(self, sigma: np.ndarray) -> "Residuals":
+        """The same residuals, judged by other sigmas as independent components."""
+        rows = self._replace(sigma=sigma)
+        nis = np.sum(rows.scaled**2, axis=1)
+        dof = np.count_nonzero(rows.residual, axis=1)
+        return rows._replace(nis=nis, dof=dof, cost=_cost_of_sigmas(rows) + nis / 2)
 
     @property
     def scaled(self) -> np.ndarray:
@@ -121,7 +133,23 @@ class Outcome:
             if wrong.any():
                 assert self.usual is not None
                 costs[name][wrong] = _cost_of_fault(rows.rows(wrong), self.usual[name])
+            for index, off in self.wrong_channels(name).items():
+                assert self.usual is not None
+                own = rows.component(index).rows(off & ~wrong)
+                fault = _cost_of_fault(own, self.usual[name].component(index))
+                costs[name][off & ~wrong] += fault - _cost_of_sigmas(own)
         return costs
+
+    def wrong_channels(self, name: str) -> dict[int, np.ndarray]:
+        """By each of an aid's components that the account leaves out, at which readings."""
+        rows = self.residuals[name]
+        found = {}
+        for index in range(rows.residual.shape[1]) if self.log.aids[name].groups else ():
+            off = inside(self.log.left_out, channel_of(name, index), rows.time)
+            off &= rows.residual[:, index] != 0
+            if off.any():
+                found[index] = off
+        return found
 
     @functools.cached_property
     def dispersion(self) -> float:

@@ -15,7 +15,6 @@ from gekf_jax.navigation.evidence.explanation import Allowance, Explanation, cho
 from gekf_jax.navigation.evidence.outcome import MARGIN, MEMORY, Outcome, gain
 from gekf_jax.navigation.evidence.wording import during
 from gekf_jax.navigation.spans import IMU, Span
-from gekf_jax.navigator.steps import positioning
 from gekf_jax.sensors.capabilities import BLOCK
 
 # The span is found to within this, s.
@@ -35,7 +34,7 @@ def of_imu(
     )
     earliest = max(piece[0] + MEMORY, episode.start - reach)
     # A fresh start needs some fixes.
-    fixes = old.log.readings[positioning(old.log.aids)].time
+    fixes = old.log.time[old.log.fix_steps]
     latest = fixes[fixes <= min(piece[1], until)].max(initial=0.0) - MEMORY
 
     def without(start: float, end: float) -> Outcome:

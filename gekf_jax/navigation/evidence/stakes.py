@@ -9,7 +9,7 @@ from gekf_jax.navigation.evidence.outcome import (
     Outcome,
     separation,
 )
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 
 # Columns of a track's sigmas.
 _POSITION = slice(0, 3)
@@ -59,7 +59,7 @@ def calls_for_repair(explanation: Explanation, old: Outcome) -> bool:
 def drops_fixes(explanation: Explanation, old: Outcome) -> bool:
     """If so, its track strays by its own drift, which says nothing against the `old` one."""
     spans = explanation.outcome.account.left_out[len(old.account.left_out) :]
-    return any(span.sensor == positioning(old.log.aids) for span in spans)
+    return any(span.sensor == main_aid(old.log.aids) for span in spans)
 
 
 def covering(rival: Outcome, chosen: Outcome) -> Allowance:

@@ -14,7 +14,7 @@ from gekf_jax.navigation.evidence.outcome import (
 )
 from gekf_jax.navigation.evidence.stakes import contradicts, matters
 from gekf_jax.navigation.spans import IMU, Span
-from gekf_jax.navigator.steps import positioning
+from gekf_jax.navigator.steps import main_aid
 from gekf_jax.sensors.capabilities import SharesAntenna
 
 # What holds throughout is judged on the log's first so many seconds of motion.
@@ -42,7 +42,7 @@ def is_grave(examiner: Examiner, outcome: Outcome, episode: Episode) -> bool:
         if not isinstance(outcome.log.aids.get(name), SharesAntenna):
             if evidence > MARGIN / 2 and matters(tried, outcome):
                 return True
-        elif name == positioning(outcome.log.aids):
+        elif name == main_aid(outcome.log.aids):
             # Leaving the positions out explains any jump, but only those that return are a fault.
             if evidence > 0:
                 returning = exclusion.of_fixes(examiner, outcome, episode, until)
