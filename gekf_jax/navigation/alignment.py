@@ -24,6 +24,13 @@ from gekf_jax.transformations import FOR_LOGS, require_untransformed
 _FOUND = math.radians(8)
 _CONFIRMATION = 5.0
 SEARCH_RATE = 25.0
+# Each levelling squares the error of the tilt, in radians.
+_LEVELLINGS = 2
+# Gyrocompassing takes about this long (s). It is done again from each result, with these sigmas.
+_GYROCOMPASSING = 300.0
+_SETTLED_SIGMAS = np.radians([3.0, 0.5])
+# A start from the log's own data has this many times their sigma, and so counts them 4% twice.
+_LOOSENESS = 5.0
 # A bank that has moved this long (s) and learnt nothing has drifted, and gives way to a new one.
 _PATIENCE = 60.0
 _OVERLAP = 15.0
@@ -212,11 +219,23 @@ class Aligner:
             sensor.gives_velocity or sensor.gives_heading or sensor.replaces
             for sensor in self._aids_at(first)
         )
-        starts = [turned_to(log, first, start, attitude) for attitude in attitudes.as_quat()]
-        bank = Bank(self.settings, starts, self.filter, self.frame, by_position)
+
+        def bank_of(guesses: Rotation) -> Bank:
+            starts = [turned_to(log, first, start, attitude) for attitude in guesses.as_quat()]
+            return Bank(self.settings, starts, self.filter, self.frame, by_position)
+
+        bank = bank_of(attitudes)
         begin = self._skip_rest(first, stop)
         end = log.time[stop - 1]
         begin, last = np.searchsorted(self.coarse.time, [begin - 1e-9, end - 1e-9]).tolist()
+        is_under_way = not log.is_still(log.time[[first]])[0]
+        gyrocompasses_under_way = self._finds_north and given is None and is_under_way
+        if gyrocompasses_under_way:
+            # Such a gyro reads the heading from a thousandth of a degree of tilt. The second-order
+            # terms of a first tilt that is degrees off would swamp that.
+            for _ in range(_LEVELLINGS):
+                next(bank.search(chunks_of(self.coarse, begin, last + 1)))
+                bank = bank_of(bank.levelled(log.time[first] + _CONFIRMATION))
         retry = None
         mounting = Rotation.identity()
         distance = 0.0
@@ -241,6 +260,8 @@ class Aligner:
         start = turned_to(log, first, start, start.attitude)
         if distance > _DISTANCE / 3:
             start = _mounted(start, mounting)
+        if gyrocompasses_under_way and found is not None:
+            start = self._settled(start, first, begin, last)
         if found is None and bank.seconds_moving[-1] > _PATIENCE:
             if sigma.min() > _ROUGH:  # what little it has gathered is as likely to be chance
                 return Stretch(first, stop, start), retry
@@ -253,6 +274,27 @@ class Aligner:
                 sigma[-1] = UNKNOWN_HEADING
         return Stretch(first, stop, start, found, np.column_stack([bank.time, sigma])), retry
 
+    def _settled(self, start: Alignment, first: int, begin: int, last: int) -> Alignment:
+        """With the heading that some minutes of a good gyro give, and a sigma that keeps it there.
+
+        A heading that wanders by degrees swings the velocity by more than such a filter allows
+        for, and the filter then takes that for the Earth's rotation.
+        """
+        end = np.searchsorted(self.coarse.time, self.log.time[first] + _GYROCOMPASSING)
+        for least in _SETTLED_SIGMAS:
+            bank = Bank(self.settings, [start], self.filter, self.frame)
+            for _ in bank.search(chunks_of(self.coarse, begin, int(min(end, last)) + 1)):
+                pass
+            start = bank.refined(start, math.inf)
+            sigma = np.fmin(np.maximum(_LOOSENESS * bank.spread()[-1], least), np.pi)
+            start = dataclasses.replace(start, heading_sigma=np.array(sigma))
+            start = turned_to(self.log, first, start, start.attitude)
+        return start
+
+    @property
+    def _finds_north(self) -> bool:
+        return bool(self.settings.imu.gyro_bias_sigma.min() < earth.ROTATION_RATE)
+
     def _aids_at(self, step: int) -> list[Sensor]:
         """Those that are not left out there."""
         log = self.log
@@ -263,8 +305,7 @@ class Aligner:
         """When a search should begin. Rest changes nothing, and tells a MEMS gyro no heading."""
         rest = self.log.rest
         time = self.log.time[first]
-        finds_north = self.settings.imu.gyro_bias_sigma.min() < earth.ROTATION_RATE
-        if finds_north or any(sensor.gives_heading for sensor in self._aids_at(first)):
+        if self._finds_north or any(sensor.gives_heading for sensor in self._aids_at(first)):
             return time
         moving = rest.end[(rest.end > time) & ~rest.confirmed]
         return max(time, moving.min(initial=self.log.time[stop - 1]) - _REST)

@@ -141,6 +141,18 @@ class Bank:
     def best_track(self) -> Hypothesis:
         return Hypothesis(*(rows[self.best] for rows in self.tracks))
 
+    def levelled(self, until: float) -> Rotation:
+        """Each guess, with the tilt that its own filter has found in it by the time `until` (s)."""
+        guesses = []
+        for index, guess in enumerate(self._guesses):
+            rows = self.time <= max(until, self.time[0])
+            attitude = self.tracks.attitude[index, rows]
+            turn = np.zeros(3)
+            if np.isfinite(attitude).all():
+                turn = Rotation.from_quat(attitude).apply(self.tracks.turned[index, rows]).sum(0)
+            guesses.append(Rotation.from_rotvec(np.nan_to_num(turn) * [1, 1, 0]) * guess)
+        return Rotation.concatenate(guesses)
+
     def refined(self, start: Alignment, until: float) -> Alignment:
         """The best guess, with the heading and gyro bias that the readings up to `until` give it.
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
@@ -46,6 +47,7 @@ class Alignment(eqx.Module):
         states: the starting values of those sensors' blocks that do not start at zero.
         receiver: what the fixes show of their errors, for the keys of `settings.gnss` that are
             None. If it is empty, and they are, the errors count as white.
+        heading_sigma: the heading's 1σ is no more than this (rad), whatever the settings say.
     """
 
     geodetic: Float[Any, "3"]
@@ -57,6 +59,7 @@ class Alignment(eqx.Module):
     mounted: Bool[Any, ""]
     states: dict[str, Any]
     receiver: dict[str, Any] = eqx.field(default_factory=dict)
+    heading_sigma: Float[Any, ""] = eqx.field(default_factory=lambda: np.array(np.pi))
 
 
 class Assembly(NamedTuple):
@@ -127,8 +130,9 @@ def second_order_aid(settings: Settings, sensors: dict[str, Sensor]) -> tuple[st
 def _prior(core: InertialFilter, settings: Settings, start: Alignment) -> Belief:
     given = settings.start
     added = start.added_sigma
+    most = jnp.array([jnp.inf, jnp.inf, start.heading_sigma])
     sigma = StartSpec(
-        given.attitude_sigma + added.attitude_sigma,
+        jnp.minimum(given.attitude_sigma + added.attitude_sigma, most),
         given.position_sigma + added.position_sigma,
         given.velocity_sigma + added.velocity_sigma,
     )

@@ -14,6 +14,8 @@ from gekf_jax.navigator.steps import main_aid
 # Columns of a track's sigmas.
 _POSITION = slice(0, 3)
 _TILT = slice(6, 8)
+# A MEMS IMU's sensing axes are true to its case to no better than this (rad), which no log shows.
+_SKEW = np.radians(0.1)
 
 
 def matters(new: Outcome, old: Outcome) -> bool:
@@ -70,8 +72,8 @@ def covering(rival: Outcome, chosen: Outcome) -> Allowance:
 
 
 def tilt_of(loose: Outcome, chosen: Outcome) -> Allowance:
-    """What gives the `chosen` outcome the sigmas of roll and pitch that a `loose` one has."""
+    """What gives the `chosen` outcome the tilt's sigmas of a `loose` one, and skewed axes."""
     track, _, sigma = separation(loose, chosen)
     variance = np.zeros_like(sigma)
-    variance[:, _TILT] = np.fmax(sigma**2 - track.sigma**2, 0.0)[:, _TILT]
+    variance[:, _TILT] = np.fmax(sigma**2 - track.sigma**2, 0.0)[:, _TILT] + _SKEW**2
     return Allowance(track.time, variance)
