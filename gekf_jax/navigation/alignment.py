@@ -287,7 +287,10 @@ class Aligner:
                 pass
             start = bank.refined(start, math.inf)
             sigma = np.fmin(np.maximum(_LOOSENESS * bank.spread()[-1], least), np.pi)
-            start = dataclasses.replace(start, heading_sigma=np.array(sigma))
+            largest = start.largest_sigma
+            attitude_sigma = np.append(largest.attitude_sigma[:2], sigma)
+            largest = dataclasses.replace(largest, attitude_sigma=attitude_sigma)
+            start = dataclasses.replace(start, largest_sigma=largest)
             start = turned_to(self.log, first, start, start.attitude)
         return start
 

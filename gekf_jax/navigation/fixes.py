@@ -62,10 +62,12 @@ class Fixes:
         )
 
     def joined(self, time: np.ndarray, geodetic: np.ndarray, sigma: np.ndarray) -> "Fixes":
-        """With other sensors' positions, wherever the receiver gives none."""
+        """With other sensors' positions, wherever the receiver gives none, or worse ones."""
         new = np.ones(len(time), bool)
         if len(self.time):
-            new = np.abs(self.time[nearest(self.time, time)] - time) > _SILENCE
+            rows = nearest(self.time, time)
+            new = np.abs(self.time[rows] - time) > _SILENCE
+            new |= (sigma < self.position_sigma[rows]).all(axis=1)
         if not new.any():
             return self
         unknown = np.full((new.sum(), 3), np.nan)
@@ -80,6 +82,13 @@ class Fixes:
         if self.located is None:
             return self
         return Fixes(*(column[~self.located] for column in self._columns), self.settings)  # type: ignore[call-arg]
+
+    def located_sigma(self, time: float, seconds: float) -> np.ndarray | None:
+        """The usual 1σ of other sensors' positions in the `seconds` from a time, or None."""
+        if self.located is None:
+            return None
+        rows = self.located & (self.time >= time) & (self.time <= time + seconds)
+        return np.median(self.position_sigma[rows], axis=0) if rows.any() else None
 
     @property
     def _columns(self) -> tuple[np.ndarray, ...]:

@@ -22,6 +22,8 @@ _SECONDS = 3.0
 _FIRST_READINGS = 5
 # What a vehicle may do before its first fix: m/s.
 _UNSEEN_SPEED = 30.0
+# The filter starts with this many times the sigma of a position that its own readings gave.
+_LOOSENESS = 3.0
 # No vehicle that seems at rest is faster than this, m/s.
 _LARGEST_AT_REST = 10.0
 # The share of a velocity by which it is off, at the heading of the nearest guess.
@@ -68,6 +70,14 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         states,
         log.receiver,
     )
+    located = (
+        None if log.is_stated(step) or unseen else log.fixes.located_sigma(time + wait, _SECONDS)
+    )
+    if located is not None:
+        # A range is linear only over a small part of its length.
+        sigma = _LOOSENESS * np.maximum(located, fit.position_sigma)
+        largest = dataclasses.replace(start.largest_sigma, position_sigma=sigma)
+        start = dataclasses.replace(start, largest_sigma=largest)
     return start, attitudes
 
 

@@ -115,8 +115,13 @@ class PreparedLog:
         return np.unique(np.concatenate(steps))
 
     def is_stated(self, step: int) -> bool:
-        """Whether the settings place the vehicle at the end of a step."""
-        return self.stated.geodetic is not None and self.time[step] == 0
+        """Whether only the settings place the vehicle at the end of a step.
+
+        Where other sensors do, a stated position was only the first guess of their search.
+        """
+        if self.stated.geodetic is None or self.time[step] != 0:
+            return False
+        return self.fixes.located_sigma(0.0, seconds=1.0) is None
 
     def without(self, spans: tuple[Span, ...], restarts: tuple[float, ...]) -> "PreparedLog":
         """The same steps, with each sensor left out in its spans."""
@@ -125,6 +130,8 @@ class PreparedLog:
         fixes = self.fixes
         stamps = fixes.time + fixes.settings.position_delay
         no_position, no_velocity = (inside(spans, name, stamps)[:, None] for name in AIDS)
+        if fixes.located is not None:
+            no_position = no_position & ~fixes.located[:, None]
         fixes = dataclasses.replace(
             fixes,
             position_sigma=np.where(no_position, np.inf, fixes.position_sigma),
@@ -338,7 +345,7 @@ def lay_out(
 
 
 def _about_rival(settings: Settings, *places: np.ndarray) -> str:
-    taken, rival = (np.round(settings.site.to_local(place), 1).tolist() for place in places)
+    taken, rival = ((np.round(settings.site.to_local(place), 1) + 0.0).tolist() for place in places)
     return (
         f"The first readings fit {rival} m as well as {taken} m, as on either side of anchors that "
         "lie in one plane. The second is taken, and the bounds do not cover the first. Give a "

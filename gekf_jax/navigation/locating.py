@@ -32,10 +32,11 @@ _FARTHEST = 1e3
 _FASTEST = 100.0
 # Among anchors in one plane, the height has no slope, but is no further off than this (m).
 _FLAT = 3.0
-# Searches begin this far (m) around the first guess, which is outside any plane of anchors.
-_SEEDS = 3.0 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+# Searches begin this far (m) from the first guess, on both sides of any plane of anchors.
+_SEEDS = np.vstack([np.zeros(3), *(size * np.eye(3) for size in (2, -2, 20, -20))])
 _FIRST_ROWS = 16
 _MOST_STEPS = 40
+_MOST_OUTLIERS = 2
 # Two places fit alike unless one's χ² is worse than a sound one's is once in a million.
 _ALIKE = chdtri(1, 1e-6)
 
@@ -193,7 +194,7 @@ def locate(
     present = sum(np.isfinite(group.value).sum(axis=1) for group in groups)
     first = np.flatnonzero(present >= np.quantile(present, 0.9))[:_FIRST_ROWS]
     start, rival = _first_place([group.picked(first) for group in groups], guess)
-    geodetic, sigma, _ = _descend(groups, np.tile(start, (len(time), 1)))
+    geodetic, sigma, _ = _without_outliers(groups, np.tile(start, (len(time), 1)))
     known = sigma[:, :2].max(axis=1) < _FARTHEST / 10
     if not known.any():
         return nothing
@@ -222,7 +223,7 @@ def _first_place(groups: list[_Rows], guess: np.ndarray) -> tuple[np.ndarray, np
     count = len(groups[0].value)
     seeds = _moved(np.tile(guess, (len(_SEEDS), 1)), _SEEDS).repeat(count, axis=0)
     repeated = [group.picked(np.tile(np.arange(count), len(_SEEDS))) for group in groups]
-    geodetic, sigma, cost = _descend(repeated, seeds)
+    geodetic, sigma, cost = _without_outliers(repeated, seeds)
     offsets = np.median(host.offsets(geodetic, guess).reshape(-1, count, 3), axis=1)
     sigma = np.median(sigma.reshape(-1, count, 3), axis=1)
     # The rows share most of their errors, and so count as one.
@@ -235,13 +236,38 @@ def _first_place(groups: list[_Rows], guess: np.ndarray) -> tuple[np.ndarray, np
     return places[best], next(iter(places[is_alike & is_apart]), None)
 
 
-def _descend(groups: list[_Rows], geodetic: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Gauss-Newton for each row, halving a step that does no good. Returns place, 1σ and χ²."""
+def _without_outliers(groups: list[_Rows], geodetic: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each row, the place, its 1σ and its χ². The worst reading goes if the rest can tell."""
+    used = np.hstack([np.isfinite(group.value) for group in groups])
+    geodetic, slopes, residual = _descend(groups, geodetic, used)
+    dropped = np.zeros(len(geodetic))
+    for _ in range(_MOST_OUTLIERS):
+        information = np.einsum("nmi,nmj->nij", slopes, slopes) + np.eye(3) / _FARTHEST**2
+        leverage = np.einsum("nmi,nij,nmj->nm", slopes, np.linalg.inv(information), slopes)
+        misfit = residual**2 / np.maximum(1 - leverage, 1e-3)
+        # With only one reading to spare, each is as much to blame as any other.
+        rows = np.flatnonzero((misfit.max(axis=1) > _ALIKE) & (used.sum(axis=1) > 4))
+        if not len(rows):
+            break
+        used[rows, misfit[rows].argmax(axis=1)] = False
+        dropped[rows] += 1
+        geodetic, slopes, residual = _descend(groups, geodetic, used)
+    _, sigma = _solved(slopes, residual, _FARTHEST)
+    cost = np.sum(residual**2, axis=1)
+    # A wrong reading that is still among them shows as a misfit, and the place is then less sure.
+    spare = np.maximum(used.sum(axis=1) - 3, 1)
+    sigma = sigma * np.sqrt(np.maximum(cost / spare, 1.0))[:, None]
+    return geodetic, sigma, cost + _ALIKE * dropped
+
+
+def _descend(groups: list[_Rows], geodetic: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Gauss-Newton for each row, in a trust region. Returns the places, slopes and residuals."""
 
     def at(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = [group.linearised(places) for group in groups]
         slopes = np.concatenate([part.by_position for part in parts], axis=1)
-        return slopes, np.concatenate([part.residual for part in parts], axis=1)
+        residual = np.concatenate([part.residual for part in parts], axis=1)
+        return slopes * used[..., None], residual * used
 
     slopes, residual = at(geodetic)
     reach = np.full((len(geodetic), 1), _FARTHEST)
@@ -258,10 +284,7 @@ def _descend(groups: list[_Rows], geodetic: np.ndarray) -> tuple[np.ndarray, ...
         residual = np.where(is_better, new_residual, residual)
         slopes = np.where(is_better[..., None], new_slopes, slopes)
         reach = np.where(is_better, 2 * reach, np.minimum(length, reach) / 4)
-    cost = np.sum(residual**2, axis=1)
-    # A wrong reading among them shows as a misfit, and the place is then that much less sure.
-    spare = np.maximum(np.count_nonzero(residual, axis=1) - 3, 1)
-    return geodetic, sigma * np.sqrt(np.maximum(cost / spare, 1.0))[:, None], cost
+    return geodetic, slopes, residual
 
 
 def _moved(geodetic: np.ndarray, step: np.ndarray) -> np.ndarray:

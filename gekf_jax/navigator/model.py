@@ -31,6 +31,8 @@ from gekf_jax.specs import ImuSpec, StartSpec
 
 # What the factors of a noise model of the IMU multiply.
 IMU_NOISES = ("gyro", "accelerometer")
+# A 1σ that limits nothing, in SI.
+_ANY = 1e9
 
 
 class Alignment(eqx.Module):
@@ -47,7 +49,8 @@ class Alignment(eqx.Module):
         states: the starting values of those sensors' blocks that do not start at zero.
         receiver: what the fixes show of their errors, for the keys of `settings.gnss` that are
             None. If it is empty, and they are, the errors count as white.
-        heading_sigma: the heading's 1σ is no more than this (rad), whatever the settings say.
+        largest_sigma: no 1σ is more than this, whatever the settings say. A start that the data
+            give well must stay near it, for a filter that is linear only there.
     """
 
     geodetic: Float[Any, "3"]
@@ -59,7 +62,7 @@ class Alignment(eqx.Module):
     mounted: Bool[Any, ""]
     states: dict[str, Any]
     receiver: dict[str, Any] = eqx.field(default_factory=dict)
-    heading_sigma: Float[Any, ""] = eqx.field(default_factory=lambda: np.array(np.pi))
+    largest_sigma: StartSpec = eqx.field(default_factory=lambda: StartSpec(*np.full((3, 3), _ANY)))
 
 
 class Assembly(NamedTuple):
@@ -130,11 +133,11 @@ def second_order_aid(settings: Settings, sensors: dict[str, Sensor]) -> tuple[st
 def _prior(core: InertialFilter, settings: Settings, start: Alignment) -> Belief:
     given = settings.start
     added = start.added_sigma
-    most = jnp.array([jnp.inf, jnp.inf, start.heading_sigma])
+    most = start.largest_sigma
     sigma = StartSpec(
-        jnp.minimum(given.attitude_sigma + added.attitude_sigma, most),
-        given.position_sigma + added.position_sigma,
-        given.velocity_sigma + added.velocity_sigma,
+        jnp.minimum(given.attitude_sigma + added.attitude_sigma, most.attitude_sigma),
+        jnp.minimum(given.position_sigma + added.position_sigma, most.position_sigma),
+        jnp.minimum(given.velocity_sigma + added.velocity_sigma, most.velocity_sigma),
     )
     state = nav_state(core.frame, start.geodetic, start.velocity, start.attitude)
     return prior(state.replace(gyro_bias=start.gyro_bias), sigma, core.imu)

@@ -13,7 +13,7 @@ from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Explanation, choice_of_time, tables_of_aids
 from gekf_jax.navigation.evidence.outcome import MEMORY, Outcome, Residuals
 from gekf_jax.navigation.evidence.wording import during
-from gekf_jax.navigation.spans import Span, channel_of
+from gekf_jax.navigation.spans import Span, channel_of, inside
 from gekf_jax.sensors.capabilities import Channels
 
 # A fault builds up for this long (s) before its residuals stand out.
@@ -53,9 +53,20 @@ def _without(
         account = old.account.without(*(Span(channel_of(name, index), *span) for span in spans))
         return examiner.again(old, account, spans[0][0])
 
-    free = filtered(spans).residuals[name].component(index)
     usual = old.residuals[name].component(index)
-    own = _episodes(free.against(usual.sigma))
+    reach = MEMORY
+    while True:
+        free = filtered(spans).residuals[name].component(index)
+        left_out = [Span(name, *span) for span in spans]
+        own = _episodes(free.against(usual.sigma).rows(inside(left_out, name, free.time)))
+        # A state may have taken the fault up, so that only its two ends stood out at first.
+        lasting = [
+            one for one in own if not inside(left_out, name, np.array([one.end + _ONSET]))[0]
+        ]
+        if not lasting or reach > old.log.time[-1]:
+            break
+        reach *= 2
+        spans = [*spans, *((one.start, one.end + reach) for one in lasting)]
     if not own:
         return
     spans = [(one.start - _ONSET, one.end + _ONSET) for one in own]
@@ -73,10 +84,10 @@ def _without(
     label = channels.channel_name(sensor, index)  # type: ignore[arg-type]
     table = tables_of_aids(old.account.settings).get(name, name)
     wrong = (free.time >= gravest.start) & (free.time <= gravest.end) & (free.dof > 0)
-    size = np.median(free.residual[wrong]) / np.median(usual.sigma[wrong])
+    size = np.sqrt(np.median(free.against(usual.sigma).nis[wrong]))
     fault = (
-        f"In the {name} readings, {label} is wrong {during(gravest.start, gravest.end)}, by "
-        f"about {abs(size):.0f} times its sigma"
+        f"In the {name} log, {label} is wrong {during(gravest.start, gravest.end)}, by "
+        f"about {size:.2g} times its sigma"
     )
     fault += f", and at {len(own) - 1} other time(s)." if len(own) > 1 else "."
     choice = math.log(len(others) + 1) + 2 * len(own) * choice_of_time(old)
