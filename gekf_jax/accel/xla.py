@@ -16,8 +16,9 @@ _WHOLE_LOOP_BYTES = 12_000_000
 # LLVM would otherwise unroll a loop over one register's worth of runs before it could vectorise it.
 _NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 # JAX 0.10 has two code generators for the CPU. The older compiles our programs in 60% of the time,
-# and they run about as fast. Later versions have one, and refuse this flag.
-_FUSION_EMITTERS = "--xla_cpu_use_fusion_emitters"
+# and they run about as fast. Later versions have one, and refuse the flag that chooses. They ignore
+# this option, which matters to a child process that inherits it.
+_OLDER_EMITTERS = "xla_cpu_disable_new_fusion_emitters"
 _VECTOR_BITS = "--xla_cpu_prefer_vector_width="
 
 _loops_are_kernels = False
@@ -35,12 +36,13 @@ def set_flags() -> None:
                 f"XLA_FLAGS is {flags!r}, which is neither flags that begin with -- nor a file "
                 "that can be read. Correct it or unset it."
             ) from error
-    for option in (f"{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}", _NO_UNROLLING):
+    options = [f"{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}", _NO_UNROLLING]
+    if jax.__version_info__ < (0, 11):
+        options.append(_OLDER_EMITTERS)
+    for option in options:
         if option.partition("=")[0] not in flags:
             merged = flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{option},")
             flags = merged if merged != flags else f"{flags} {_EXTRA_OPTIONS}{option}"
-    if jax.__version_info__ < (0, 11) and _FUSION_EMITTERS not in flags:
-        flags = f"{flags} {_FUSION_EMITTERS}=false"
     # XLA leaves the upper half of AVX-512's registers empty unless it is told otherwise.
     if _VECTOR_BITS not in flags and _has_avx512():
         flags = f"{flags} {_VECTOR_BITS}512"

@@ -6,7 +6,9 @@ its sigmas shrink on nothing. A constraint on the Jacobians and on the reset sto
 """
 
 import dataclasses
+import functools
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -21,7 +23,6 @@ from gekf_jax.geometry.vectors import Vector, cross, dot
 from gekf_jax.ins.logged import LoggedSample
 from gekf_jax.ins.presets import InertialFilter
 from gekf_jax.ins.state import EcefState
-from gekf_jax.units import STANDARD_GRAVITY
 
 # Below about this speed (m/s), an estimated acceleration is taken for noise.
 _SLOW = 0.15
@@ -33,6 +34,7 @@ class _Constrained(ErrorDefinition):
     """`inner`, with a reset that leaves what the readings cannot show out of their sight."""
 
     inner: ErrorDefinition
+    senses_ground: bool = eqx.field(static=True, default=False)
 
     def retract(self, estimate: State, error: Error) -> State:
         return self.inner.retract(estimate, error)
@@ -54,12 +56,15 @@ class _Constrained(ErrorDefinition):
         least_turn = np.eye(3) + after[:, None] * before - before[:, None] * after
         columns = M[:, :3] + slow * (jnp.pad(least_turn, ((0, len(M) - 3), (0, 0))) - M[:, :3])
         # A heading error turns the velocity gained, and so too the correction that takes it back.
-        swung = (1 - slow) * cross(vertical, correction[6:9])
-        # Against a tilted vertical, the bias that hides a tilt has a vertical part.
-        hiding = slow * STANDARD_GRAVITY * before[:, None] * cross(after, before)
-        columns = columns + jnp.pad(hiding, ((_RESET_SIZE - 3, len(M) - _RESET_SIZE), (0, 0)))
+        swung = cross(vertical, correction[6:9])
+        if not self.senses_ground:
+            swung = (1 - slow) * swung
         heading = barrier(jnp.concatenate([after, jnp.zeros(3), swung, jnp.zeros(len(M) - 9)]))
         columns = columns + (heading - dot(columns, before))[:, None] * before
+        # The bias that hides a tilt is level, and must stay so against the corrected vertical.
+        hiding = slow * before[:, None] * (before - after)
+        place = _RESET_SIZE - 3, len(M) - _RESET_SIZE
+        M = M + jnp.pad(hiding, (place, place))
         return corrected, jnp.hstack([columns, M[:, 3:]])
 
 
@@ -73,18 +78,29 @@ def _slowness(state: State) -> Array:
     return barrier(jnp.exp(-dot(state.velocity, state.velocity) / _SLOW**2))
 
 
-def _linearize(dynamics: Dynamics, state: State, inputs: LoggedSample) -> Jacobians:
+def _linearize(
+    senses_ground: bool, dynamics: Dynamics, state: State, inputs: LoggedSample
+) -> Jacobians:
     """At rest the true acceleration and turn are zero, and the Jacobians leave out their noise."""
     rates = dynamics.rates(state, inputs)
     vertical = quaternion.to_body(state.attitude, vertical_of(state))
-    accel = inputs.accel - _slowness(state) * quaternion.to_body(state.attitude, rates["velocity"])
+    accel = inputs.accel
+    if not senses_ground:
+        accel = accel - _slowness(state) * quaternion.to_body(state.attitude, rates["velocity"])
     gyro = inputs.gyro - inputs.still * dot(rates["attitude"], vertical) * vertical
     return autodiff(
         dynamics, state, dataclasses.replace(inputs, gyro=barrier(gyro), accel=barrier(accel))
     )
 
 
-def constrained(filter: InertialFilter) -> InertialFilter:
-    """A filter from `ins_filter` with the constraint. It takes a `LoggedSample` as its input."""
-    error = _Constrained(filter.error)
-    return dataclasses.replace(filter, error=error, linearization=_linearize)
+_LINEARIZATIONS = {senses: functools.partial(_linearize, senses) for senses in (False, True)}
+
+
+def constrained(filter: InertialFilter, senses_ground: bool = False) -> InertialFilter:
+    """A filter from `ins_filter` with the constraint. It takes a `LoggedSample` as its input.
+
+    `senses_ground` says that a sensor reads the velocity in the body's axes. To that one a heading
+    error is invisible only if it turns all of the velocity, however slowly that was gained.
+    """
+    error = _Constrained(filter.error, senses_ground)
+    return dataclasses.replace(filter, error=error, linearization=_LINEARIZATIONS[senses_ground])

@@ -23,6 +23,7 @@ from gekf_jax.montecarlo.trial import PlainNavigator, World
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_described
 from gekf_jax.navigation.layout import assumptions, lay_out
+from gekf_jax.navigation.locating import may_show_velocity
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.stamped import Stamped
@@ -107,6 +108,7 @@ class Plan:
         self._precision = precision
         self._is_plain = navigator is False
         self._tables = _tables_by_aid(scenario, assumed, settings)
+        self._senses_ground = False
         self._rest = None if self._is_plain else self._find_rest(settings)
         if settings.gnss.correlated and "gnss" in self._tables.values():
             settings = settings.replace(gnss=self._measure_receiver(settings.gnss)).per_axis()
@@ -217,11 +219,16 @@ class Plan:
         velocity = None if gnss.velocity is None else gnss.velocity[has_fix]
         exact = GnssLog(gnss.time[has_fix], gnss.geodetic[has_fix], velocity=velocity)
         fixes = Fixes.of(exact, settings.gnss, -float(settings.gnss.position_delay))
-        if scenario.gnss.enabled:
+        if (
+            not any(may_show_velocity(spec.sensor) for spec in scenario.sensors.values())
+            and scenario.gnss.enabled
+        ):
             rest = find_standstill(noisy, fixes, settings)
         else:
             readings = simulate(scenario, frame=self._frame).recording.readings
-            rest = lay_out(0.0, noisy, fixes, readings, settings, settings.aids()).rest
+            log = lay_out(0.0, noisy, fixes, readings, settings, settings.aids())
+            rest = log.rest
+            self._senses_ground = log.senses_ground
         return rest._replace(gyro=ImuSignal(imu, 0.0).mean(rest.end - BLOCK, rest.end)[:, :3])
 
     def _measure_receiver(self, gnss: Gnss) -> Gnss:
@@ -235,7 +242,15 @@ class Plan:
         first = self.first
         level = np.array([0.0, 0.0, 0.0, 1.0])
         pose = first.geodetic[0], first.velocity[0], first.attitude[0]
-        return Alignment(*pose, np.zeros(3), StartSpec(0, 0, 0), level, np.array(True), {})
+        return Alignment(
+            *pose,
+            np.zeros(3),
+            StartSpec(0, 0, 0),
+            level,
+            np.array(True),
+            {},
+            senses_ground=self._senses_ground,
+        )
 
     def _world(self, stated: bool) -> World:
         scenario = self.scenario

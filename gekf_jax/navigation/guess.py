@@ -69,6 +69,7 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         *unmounted,
         states,
         log.receiver,
+        senses_ground=log.senses_ground,
     )
     located = (
         None if log.is_stated(step) or unseen else log.fixes.located_sigma(time + wait, _SECONDS)

@@ -63,6 +63,7 @@ class PreparedLog:
         aids: by aid, its sensor under the settings that the log was laid out for.
         own_models: those that came with a `SensorLog`.
         stated: what the settings say of the first sample.
+        senses_ground: whether a sensor other than the receiver shows the velocity.
         clipping: where the IMU saturated, if it did.
         warnings: of samples that clipped, and of fixes that were left out.
         left_out: where a sensor is wrong.
@@ -80,6 +81,7 @@ class PreparedLog:
     gap_densities: np.ndarray
     aids: dict[str, Sensor]
     stated: StatedStart = dataclasses.field(default_factory=StatedStart)
+    senses_ground: bool = False
     own_models: dict[str, Measurement] = dataclasses.field(default_factory=dict)
     clipping: Clipping | None = None
     warnings: tuple[str, ...] = ()
@@ -341,7 +343,10 @@ def lay_out(
     rest = find_standstill(imu, fixes, settings, speeds)
     laid = _lay_out(epoch, imu, fixes, rest, stamped, aids)
     stated = stated_start(settings, has_fixes=len(laid.fix_steps) > 0)
-    return dataclasses.replace(laid, stated=stated, warnings=tuple(warnings))
+    senses_ground = any(np.isfinite(one.velocity).any() for one in speeds)
+    return dataclasses.replace(
+        laid, stated=stated, senses_ground=senses_ground, warnings=tuple(warnings)
+    )
 
 
 def _about_rival(settings: Settings, *places: np.ndarray) -> str:

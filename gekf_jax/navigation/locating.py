@@ -142,26 +142,22 @@ def _linearise(sensor: Sensor, *columns: PyTree) -> tuple[Array, Array, Array]:
     return jax.vmap(one)(*columns)
 
 
-def _candidates(
-    aids: Mapping[str, Sensor], readings: Mapping[str, Stamped], block: str
-) -> dict[str, Sensor]:
-    """The sensors that may show a `block` before the attitude is known, the receiver's aside."""
-    found = {}
-    for name, log in readings.items():
-        sensor = aids[name]
-        is_other = isinstance(sensor, Assumption | SharesAntenna) or sensor.gives_heading
-        if len(log.time) and not (is_other or sensor.replaces or block in sensor.ignored_blocks):
-            found[name] = sensor
-    return found
+def _may_show(sensor: Sensor, block: str) -> bool:
+    """Whether it may show a `block` before the attitude is known, and is not the receiver."""
+    is_other = isinstance(sensor, Assumption | SharesAntenna) or sensor.gives_heading
+    return not (is_other or sensor.replaces or block in sensor.ignored_blocks)
+
+
+def may_show_velocity(sensor: Sensor) -> bool:
+    """One number, such as a speed, cannot."""
+    is_other = len(sensor.columns) == 1 or sensor.gives_position or sensor.groups
+    return _may_show(sensor, "velocity") and not is_other
 
 
 def _moving(aids: Mapping[str, Sensor], readings: Mapping[str, Stamped]) -> dict[str, Sensor]:
-    """Those that may show a velocity. One number, such as a speed, cannot."""
-    found = {}
-    for name, sensor in _candidates(aids, readings, "velocity").items():
-        if readings[name].value.shape[1] > 1 and not (sensor.gives_position or sensor.groups):
-            found[name] = sensor
-    return found
+    return {
+        k: aids[k] for k, log in readings.items() if len(log.time) and may_show_velocity(aids[k])
+    }
 
 
 def _solved(
@@ -182,7 +178,11 @@ def locate(
     Of places that fit alike, such as those on either side of a plane of anchors, it takes the one
     that is nearest to the geodetic `guess`.
     """
-    sensors = _candidates(aids, readings, "position")
+    sensors = {
+        k: aids[k]
+        for k, log in readings.items()
+        if len(log.time) and _may_show(aids[k], "position")
+    }
     taken = {name: readings[name].time - float(sensor.delay) for name, sensor in sensors.items()}
     time = np.sort(np.concatenate([np.zeros(0), *taken.values()]))
     time = time[np.unique(time // _SPACING, return_index=True)[1]]

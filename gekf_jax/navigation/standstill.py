@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial.transform import Rotation
 
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.host import offsets
@@ -21,6 +22,8 @@ _MARGIN = 4
 _WANDER = 0.05
 _SIGMAS = 4.0
 _SLACK = 1e-6
+# No swell has a longer period (s). What is slower is the IMU's own drift.
+_LONGEST_SWING = 25.0
 
 
 def is_still(rest: Rest, time: np.ndarray) -> np.ndarray:
@@ -37,12 +40,34 @@ def find_standstill(
     if settings.start.at_rest is None:
         return rest
     declared = rest.end <= settings.start.at_rest + _SLACK
+    if not declared.any():
+        return rest
     # Rocking is slower than the window that finds rest, which would miss most of it.
-    rocking = rest.gyro[declared].std(axis=0) if declared.any() else np.zeros(3)
-    scatter = np.where(declared[:, None], np.maximum(rest.gyro_scatter, rocking), rest.gyro_scatter)
-    return rest._replace(
-        gyro_scatter=scatter, still=rest.still | declared, confirmed=rest.confirmed | declared
+    scatter = rest.gyro_scatter.copy()
+    scatter[declared] = np.maximum(scatter[declared], rest.gyro[declared].std(axis=0))
+    sway = declared * _sway(imu.mean(rest.end[declared] - BLOCK, rest.end[declared]))
+    return Rest(
+        rest.end, rest.gyro, scatter, rest.still | declared, rest.confirmed | declared, sway
     )
+
+
+def _sway(means: np.ndarray) -> float:
+    """A 1σ (m/s) that covers the velocity of a base that rocks, from the IMU's mean in each block.
+
+    It is twice the RMS, since each swing lasts for many blocks.
+    """
+    from scipy.signal import butter, sosfiltfilt  # slow to import
+
+    if BLOCK * len(means) < _LONGEST_SWING / 2:
+        return 0.0
+    rate = means[:, :3] - means[:, :3].mean(axis=0)
+    angle = BLOCK * (np.cumsum(rate, axis=0) - rate / 2)
+    force = Rotation.from_rotvec(angle).apply(means[:, 3:])
+    velocity = BLOCK * np.cumsum(force - force.mean(axis=0), axis=0)
+    swings = sosfiltfilt(
+        butter(4, 1 / _LONGEST_SWING, "high", fs=1 / BLOCK, output="sos"), velocity, 0
+    )
+    return 2 * float(swings.std(axis=0).max())
 
 
 def _detected(imu: ImuSignal, fixes: Fixes, settings: Settings, others: Sequence[Speeds]) -> Rest:
@@ -65,6 +90,8 @@ def _detected(imu: ImuSignal, fixes: Fixes, settings: Settings, others: Sequence
     for gap in imu.gaps:
         first, last = np.searchsorted(end, imu.time[gap : gap + 2])
         quiet[first : last + 1] = False
+    for other in others:
+        quiet &= ~_is_moving(other, end)
     received = Speeds(fixes.time, fixes.velocity, fixes.velocity_sigma)
     # A quiet segment has one velocity or one acceleration, so all its fixes testify together.
     for first, stop in np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2):
@@ -83,6 +110,19 @@ def _detected(imu: ImuSignal, fixes: Fixes, settings: Settings, others: Sequence
             still[first:stop] = True
             confirmed[first:stop] = sure
     return Rest(end, means[:, :3], scatter[:, :3], still, confirmed)
+
+
+def _is_moving(speeds: Speeds, end: np.ndarray) -> np.ndarray:
+    """Whether the mean speed around each block is clearly not zero, as in a very gentle start."""
+    known = np.isfinite(speeds.velocity)
+    reach = 2 * _MARGIN * BLOCK
+    first, stop = np.searchsorted(speeds.time, [end - BLOCK - reach, end + reach])
+
+    def around(values: np.ndarray) -> np.ndarray:
+        total = np.cumsum(np.vstack([np.zeros(3), np.where(known, values, 0.0)]), axis=0)
+        return total[stop] - total[first]
+
+    return (np.abs(around(speeds.velocity)) > _SIGMAS * np.sqrt(around(speeds.sigma**2))).any(axis=1)
 
 
 def _median(values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -51,6 +51,7 @@ class Alignment(eqx.Module):
             None. If it is empty, and they are, the errors count as white.
         largest_sigma: no 1σ is more than this, whatever the settings say. A start that the data
             give well must stay near it, for a filter that is linear only there.
+        senses_ground: whether a sensor other than the receiver shows the velocity, as a DVL does.
     """
 
     geodetic: Float[Any, "3"]
@@ -63,6 +64,7 @@ class Alignment(eqx.Module):
     states: dict[str, Any]
     receiver: dict[str, Any] = eqx.field(default_factory=dict)
     largest_sigma: StartSpec = eqx.field(default_factory=lambda: StartSpec(*np.full((3, 3), _ANY)))
+    senses_ground: bool = eqx.field(static=True, default=False)
 
 
 class Assembly(NamedTuple):
@@ -99,7 +101,9 @@ def assemble(
     blocks = blocks_of(sensors | imu_states(settings.imu))
 
     inertial = for_logs(core) if gated else core
-    filter: Filter = constrained(inertial) if settings.observability_constraint else inertial
+    filter: Filter = inertial
+    if settings.observability_constraint:
+        filter = constrained(inertial, start.senses_ground)
     belief = _prior(core, settings, start)
     for name, block in blocks.items():
         value = start.states.get(name, 0.0) + jnp.zeros(len(block.components))

@@ -29,6 +29,8 @@ class Rest(NamedTuple):
         gyro_scatter: the standard deviation of the means around it (rad/s), shape (n, 3).
         still: the IMU is quiet, and no fix says otherwise. So is a steady cruise in a tunnel.
         confirmed: and the fixes rule out a walking pace, or the settings declare rest.
+        sway: the 1σ of the velocity of a vehicle that rocks at a declared rest (m/s), shape (n,).
+            None if none is declared.
     """
 
     end: np.ndarray
@@ -36,6 +38,7 @@ class Rest(NamedTuple):
     gyro_scatter: np.ndarray
     still: np.ndarray
     confirmed: np.ndarray
+    sway: np.ndarray | None = None
 
 
 class Assumption(Sensor):

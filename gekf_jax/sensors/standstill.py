@@ -17,8 +17,6 @@ from gekf_jax.specs import ImuSpec, Number, PerAxis
 
 # Rest is certain once a speed of this much (m/s) is ruled out.
 WALK = 0.8
-# A base that rocks carries the IMU round an axis that is about this far from it (m).
-_ROCKING_RADIUS = 2.0
 # The name of its aid.
 STANDSTILL = "standstill"
 
@@ -67,7 +65,7 @@ class _AtRest(Assumption):
         time = rest.end[rows]
         velocity = np.zeros((len(rows), 3))
         value = np.hstack([velocity, rest.gyro[rows]])
-        sway = _ROCKING_RADIUS * np.linalg.norm(rest.gyro_scatter[rows], axis=1, keepdims=True)
+        sway = 0.0 if rest.sway is None else rest.sway[rows, None]
         scatter = np.hstack([velocity + sway, rest.gyro_scatter[rows]])
         if rest.still[:1].any():
             time[0] -= BLOCK

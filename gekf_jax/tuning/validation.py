@@ -78,6 +78,7 @@ def assess(logs: Logs, objectives: Sequence[AnyObjective], settings: Settings) -
     innovations = _innovations(whole)
     sensors = {name: sensor for one in plain for name, sensor in one.log.aids.items()}
     received = [rows for k, rows in innovations.items() if isinstance(sensors[k], SharesAntenna)]
+    received = received or list(innovations.values())
     nis = np.nan
     if received:
         nis = Innovations(*map(np.concatenate, zip(*received, strict=True))).nis_per_dof(True)
