@@ -19,6 +19,7 @@ from gekf_jax.navigation.alignment import Stretch, align
 from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import Filtered, chunks_of, filter_log, navigator_for, smooth_log
 from gekf_jax.navigation.diagnosis import as_warning, diagnose, merged, of_cleaning
+from gekf_jax.navigation.dilution import poor_geometry
 from gekf_jax.navigation.evidence.account import Account
 from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Allowance
@@ -98,7 +99,8 @@ def navigate(
     log = verdict.log
     segments = verdict.segments
     settings = verdict.settings
-    rows = _Rows(log, _with_hidden_bias(settings, given), verdict.allowances, scratch)
+    allowances = [*verdict.allowances, *poor_geometry(log)]
+    rows = _Rows(log, _with_hidden_bias(settings, given), allowances, scratch)
     done = 0
     for segment in segments:
         navigator = navigator_for(settings, segment.start, filter, frame)

@@ -122,7 +122,9 @@ def _is_moving(speeds: Speeds, end: np.ndarray) -> np.ndarray:
         total = np.cumsum(np.vstack([np.zeros(3), np.where(known, values, 0.0)]), axis=0)
         return total[stop] - total[first]
 
-    return (np.abs(around(speeds.velocity)) > _SIGMAS * np.sqrt(around(speeds.sigma**2))).any(axis=1)
+    return (np.abs(around(speeds.velocity)) > _SIGMAS * np.sqrt(around(speeds.sigma**2))).any(
+        axis=1
+    )
 
 
 def _median(values: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Loops and branches in the graph. Each entry that passes through one is a variable of its own."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from gekf_jax.accel.scalarize.products import SMALL
 
 # jnp.diagonal branches on the platform, and its second branch serves all but Mosaic.
 DIAGONAL_PLATFORMS = (("mosaic",), None)
+# A carry whose constants are still going after this many passes, as in a shift register, is dense.
+_MOST_PASSES = 6
 
 
 @dataclasses.dataclass
@@ -79,7 +82,7 @@ def loop(graph: Graph, equation: Any, args: list[Value], evaluate: Callable) -> 
             mask = constants(first)
             if mask.mean() >= 0.5:
                 fixed[i] = mask
-    while True:
+    for passes in itertools.count(1):
         starts = [
             graph.entries(first) if i in fixed else graph.whole(first, outputs[i].dtype)
             for i, first in enumerate(firsts)
@@ -96,7 +99,7 @@ def loop(graph: Graph, equation: Any, args: list[Value], evaluate: Callable) -> 
             break
         for i in broken:
             fixed[i] = fixed[i] & (results[i] == starts[i])
-            if 2 * fixed[i].sum() < fixed[i].size:
+            if 2 * fixed[i].sum() < fixed[i].size or passes >= _MOST_PASSES:
                 del fixed[i]
 
     ends: dict[Node, Node] = {}

@@ -120,7 +120,7 @@ def _fix_fields(kind: bytes, parsed: Any) -> dict[str, float]:
             day = datetime.datetime(parsed.year, parsed.month, parsed.day, tzinfo=datetime.UTC)
             fields["date"] = day.timestamp() + 3600 * parsed.hour if parsed.validDate else np.nan
     elif kind in (_STATUS, _SOLUTION):
-        is_ok = parsed.gpsFixOk if kind == _STATUS else parsed.GPSfixOK
+        is_ok = parsed.payload[5 if kind == _STATUS else 11] & 1  # gpsFixOk, among the flags
         fields["usable"] = is_ok and parsed.gpsFix in (3, 4)
     if getattr(parsed, "invalidLlh", 0):
         fields["usable"] = 0
