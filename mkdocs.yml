@@ -17,6 +17,7 @@ nav:
   - Guides:
       - conventions.md
       - your-own-log.md
+      - without-gnss.md
       - faults.md
       - gnss-errors.md
       - sensors.md

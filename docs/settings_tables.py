@@ -8,6 +8,7 @@ import numpy as np
 
 from gekf_jax import Sensor, Settings
 from gekf_jax.fields import keys_of
+from gekf_jax.sensors import Ranges
 from gekf_jax.units import format_quantity, round_in
 
 PAGE = Path(__file__).with_name("configuration.md")
@@ -34,9 +35,10 @@ def table_of(name, table):
     if isinstance(table, Settings):
         rows.append(NOISE_FILE)
     if isinstance(table, Sensor):
-        rows.append(
-            FILE.format(", ".join(f"`{column}`" for column in table.file_columns or table.columns))
-        )
+        columns = [f"`{column}`" for column in table.file_columns or table.columns]
+        if isinstance(table, Ranges):
+            columns = [*columns[:2], "and so on"]
+        rows.append(FILE.format(", ".join(columns)))
     for key, field in keys_of(table).items():
         value, declared = getattr(table, key), field.metadata.get("setting")
         meaning = declared.doc + AXES[declared.axes] if declared else field.metadata["doc"]

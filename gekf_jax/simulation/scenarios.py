@@ -67,9 +67,13 @@ class _Sampled(Declared):
                 f"outlier_rate is a share of the readings, from 0 to 1, not {self.outlier_rate}."
             )
 
+    @property
+    def _is_on(self) -> bool:
+        return True
+
     def available(self, time: NDArray) -> NDArray:
         """Whether each time (s) lies outside every outage."""
-        clear = np.ones(np.shape(time), dtype=bool)
+        clear = np.full(np.shape(time), self._is_on)
         for start, seconds in vars(self)["outages"]:
             clear &= (time + _SLACK < start) | (time + _SLACK >= start + seconds)
         return clear
@@ -89,12 +93,13 @@ class _Sampled(Declared):
     def last_due(self, sample: int, imu_rate: float) -> int:
         """The latest IMU sample before this one that is `due`; 0 if there is none."""
         reach = math.ceil(imu_rate / vars(self)["rate"]) + 1
-        while True:
+        while self._is_on:
             samples = np.arange(max(sample - reach, 0), sample)
             found = samples[self.due(samples, imu_rate)]
             if len(found) or reach >= sample:
                 return int(found.max(initial=0))
             reach *= 4
+        return 0
 
 
 @dataclass(frozen=True)
@@ -168,11 +173,9 @@ class GnssSpec(_Sampled):
 
     _figures = ("position_sigma", "velocity_sigma", "slow_sigma", "slow_time")
 
-    def available(self, time: NDArray) -> NDArray:
-        return super().available(time) & self.enabled
-
-    def last_due(self, sample: int, imu_rate: float) -> int:
-        return super().last_due(sample, imu_rate) if self.enabled else 0
+    @property
+    def _is_on(self) -> bool:
+        return self.enabled
 
     @property
     def _stated_sigma(self) -> Any:

@@ -62,3 +62,15 @@ def test_a_checkpoint_gives_the_summary_that_it_gave(tmp_path):
     stored = json.loads((V1 / "summary.json").read_text())
     del stored["versions"], stored["format_version"]
     assert_contains(json.loads((tmp_path / "summary.json").read_text()), stored)
+
+
+def test_a_configuration_and_a_scenario_with_a_site():
+    path = V1.with_name("v3") / "local.toml"
+    config = load_config(path)
+    written = dump_config(config.with_settings(config.settings()))
+    assert_contains(tomllib.loads(written), tomllib.loads(path.read_text()))
+
+    path = path.with_name("dive.toml")
+    stored = tomllib.loads(path.read_text())
+    del stored["base"]
+    assert_contains(tomllib.loads(dump_scenario(load_scenario(path))), stored)

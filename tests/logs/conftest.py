@@ -118,7 +118,7 @@ def _records(columns):
     return np.rec.fromarrays(arrays, names=[f"f{place}" for place in range(len(arrays))])
 
 
-def _ulog(path, topics, delay_ms=0.0):
+def _ulog(path, topics, delay_ms=0.0, **parameters):
     types = {"f8": "double", "u8": "uint64_t", "u1": "uint8_t", "i4": "int32_t"}
 
     def message(kind, body):
@@ -135,15 +135,16 @@ def _ulog(path, topics, delay_ms=0.0):
         head.append(message(b"F", f"{name}:{spec}".encode()))
         added.append(message(b"A", struct.pack("<BH", 0, number) + name.encode()))
         data += [(r[0], message(b"D", struct.pack("<H", number) + r.tobytes())) for r in records]
-    key = b"float EKF2_GPS_DELAY"
-    head.append(message(b"P", bytes([len(key)]) + key + struct.pack("<f", delay_ms)))
+    for name, value in (parameters or {"EKF2_GPS_DELAY": delay_ms}).items():
+        key = f"float {name}".encode()
+        head.append(message(b"P", bytes([len(key)]) + key + struct.pack("<f", value)))
     path.write_bytes(b"".join(head + added + [body for _, body in sorted(data)]))
     return path
 
 
-def _ardupilot(trip, old=False):
-    """Messages as (name, format characters, columns)."""
-    often, seldom = (_micro(log.time) for log in (trip.imu, trip.gnss))
+def _ardupilot(trip, old=False, late=0.12):
+    """Messages as (name, format characters, columns). All but the IMU's are `late` (s)."""
+    often, seldom = _micro(trip.imu.time), _micro(trip.gnss.time + late)
     imu = _parts("Gyr{}", trip.imu.gyro, "XYZ") | _parts("Acc{}", trip.imu.accel, "XYZ")
     other = {name: column + 0.01 for name, column in imu.items()}
     fix = {"Lat": trip.degrees[:, 0], "Lng": trip.degrees[:, 1], "Alt": trip.gnss.geodetic[:, 2]}
@@ -172,10 +173,14 @@ def _ardupilot(trip, old=False):
     ]
 
 
-def _dataflash(path, messages, text=False):
+def _dataflash(path, messages, text=False, **parameters):
     scaled = {"c": ("h", 100), "C": ("H", 100), "e": ("i", 100), "E": ("I", 100), "L": ("i", 1e7)}
     definitions = {"FMT": (128, 89, "BBnNZ", "Type,Length,Name,Format,Columns")}
+    definitions["PARM"] = (127, 31, "QNf", "TimeUS,Name,Value")
     rows = []
+    for name, value in parameters.items():
+        packed = b"\xa3\x95\x7f" + struct.pack("<Q16sf", 0, name.encode(), value)
+        rows.append((0, f"PARM, 0, {name}, {value}\r\n".encode() if text else packed))
     for name, codes, columns in messages:
         layout = "<" + "".join(scaled.get(code, code)[0] for code in codes)
         new = (len(definitions), 3 + struct.calcsize(layout), codes, ",".join(columns))
@@ -200,7 +205,8 @@ def _dataflash(path, messages, text=False):
     return path
 
 
-def _bag(path, trip, kind, fix_clock=0.0, compressed=False, velocity=True, extras=False):
+def _bag(path, trip, kind, fix_clock=0.0, compressed=False, velocity=True, extras=False, status=0):
+    """With a `fix_clock` of None, the receiver's headers have no stamp."""
     from rosbags import rosbag1, rosbag2
     from rosbags.typesys import Stores, get_typestore
 
@@ -225,10 +231,13 @@ def _bag(path, trip, kind, fix_clock=0.0, compressed=False, velocity=True, extra
             extras and int(time < 5)
         )
     for row, time in enumerate(trip.gnss.time):
-        place, head = (*trip.degrees[row], trip.gnss.geodetic[row, 2]), header(time + fix_clock)
-        status, covariance = new("sensor_msgs/NavSatStatus", 0, 1), np.diag([1.0, 1, 4]).ravel()
+        place, head = (
+            (*trip.degrees[row], trip.gnss.geodetic[row, 2]),
+            header(-EPOCH if fix_clock is None else time + fix_clock),
+        )
+        state, covariance = new("sensor_msgs/NavSatStatus", status, 1), np.diag([1.0, 1, 4]).ravel()
         found.append(
-            (time, "/gps/fix", new("sensor_msgs/NavSatFix", head, status, *place, covariance, 2))
+            (time, "/gps/fix", new("sensor_msgs/NavSatFix", head, state, *place, covariance, 2))
         )
         north, east, down = trip.gnss.velocity[row]
         twist = new("geometry_msgs/Twist", vector([east, -north, down]), vector([0, 0, 0]))

@@ -204,3 +204,15 @@ def test_what_cannot_be_navigated_is_refused(logs, table):
     readings, fixes = dataclasses.replace(RECEIVER, channels=5).readings(table)
     with pytest.raises(InputError, match="not laid out for 16 channels"):
         navigate(Recording(logs.imu, fixes, sensors={"satellites": readings}))
+
+
+def test_four_satellites_with_uncorrected_ranges_have_wide_bounds(logs, table):
+    receiver = dataclasses.replace(RECEIVER, common_sigma=Satellites().common_sigma)
+    # The ionosphere delays a low satellite most, and these four are all in one half of the sky.
+    elevation = np.radians([SKY[int(number) - 1][1] for number in table["satellite"]])
+    delayed = table | {"range": table["range"] + 4 / np.sin(elevation)}
+    _, many = run(logs, delayed, receiver=receiver)
+    _, few = run(logs, delayed, np.isin(table["satellite"], (1, 2, 5, 8)), receiver=receiver)
+    assert (np.abs(few.error["position"][-1]) < 3 * few.sigma["position"][-1]).all()
+    assert (few.sigma["position"][-1] > 2 * many.sigma["position"][-1]).any()
+    assert (many.sigma["position"][-1] < 1.5 * receiver.common_sigma).all()
