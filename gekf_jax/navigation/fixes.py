@@ -1,7 +1,7 @@
 """Fixes with every sigma filled in, for the host's decisions about rest and start-up."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,13 +75,17 @@ class Fixes:
         added = time[new], geodetic[new], sigma[new], unknown, unknown
         columns = [np.concatenate(pair) for pair in zip(self._columns, added, strict=True)]
         order = np.argsort(columns[0])
-        return Fixes(*(column[order] for column in columns), self.settings, located[order])  # type: ignore[call-arg]
+        ordered: list[Any] = [column[order] for column in columns]
+        joined = Fixes(*ordered)
+        return dataclasses.replace(joined, settings=self.settings, located=located[order])
 
     def received(self) -> "Fixes":
         """The receiver's own."""
         if self.located is None:
             return self
-        return Fixes(*(column[~self.located] for column in self._columns), self.settings)  # type: ignore[call-arg]
+        own: list[Any] = [column[~self.located] for column in self._columns]
+        received = Fixes(*own)
+        return dataclasses.replace(received, settings=self.settings)
 
     def located_sigma(self, time: float, seconds: float) -> np.ndarray | None:
         """The usual 1σ of other sensors' positions in the `seconds` from a time, or None."""

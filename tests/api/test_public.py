@@ -97,6 +97,7 @@ PLUMBING = {
     "memory",
     "needs_reference",
     "of",
+    "other_roles",
     "per_axis",
     "residuals",
     "roles_read",

@@ -247,8 +247,8 @@ def settle_stamps(streams: Mapping[str, Rows]) -> None:
             stuck = len(rows.lines) > 1 and not np.ptp(np.nan_to_num(rows.columns["time"]))
             latency[name] = np.inf if stuck else float(np.median(late))
     # A bag that was played and recorded again is late as a whole, and its headers are sound.
-    together = [name for name in ("imu", "gyro", "gnss") if name in latency] or list(latency)
-    delays = [latency[name] for name in together] or [0.0]
+    together = [latency[name] for name in ("imu", "gyro", "gnss") if name in latency]
+    delays = together or list(latency.values()) or [0.0]
     agreed = np.isfinite(delays).all() and np.ptp(delays) < _LONGEST_LATENCY
     common = min(delays) if agreed else 0.0
     for name, seconds in latency.items():

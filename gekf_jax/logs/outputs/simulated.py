@@ -7,7 +7,7 @@ from pathlib import Path
 from gekf_jax.checks import InputError
 from gekf_jax.logs.outputs import writers
 from gekf_jax.logs.outputs.folder import OutputFolder
-from gekf_jax.logs.settings.config import Config, dump_config
+from gekf_jax.logs.settings.config import config_for, dump_config
 from gekf_jax.logs.settings.scenario_file import files_of
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.sensors.imu import imu_states
@@ -59,7 +59,7 @@ class SimulatedLogs:
         writers.write_trajectory(self.files["truth"], run.truth, true_errors)
 
         tables = {name: {"file": self.files[name].name} for name in sensors}
-        config = Config(noise_file=noise_file, **tables).with_settings(settings)
+        config = config_for(sensors, noise_file=noise_file, **tables).with_settings(settings)
         text = dump_config(config, _HEADING)
         marks = [_mark(path) for path in self._tables.values() if path.exists()]
         marks.append(f"{zlib.crc32(text.encode()):08x}")

@@ -154,6 +154,11 @@ def _extended(own: tuple[tuple[str, type[Sensor]], ...]) -> type[Config]:
     return _with_tables(Config, dict(own)) if own else Config
 
 
+def config_for(sensors: Mapping[str, Any], **keys: Any) -> Config:
+    """A configuration with these keys, which has a table for each of these sensors or classes."""
+    return _config_type(sensor_types(sensors))(**keys)
+
+
 def load_config(
     path: str | Path | None, *, sensors: Mapping[str, type[Sensor]] | None = None
 ) -> Config:
