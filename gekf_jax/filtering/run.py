@@ -263,7 +263,7 @@ def _observe(
     memory = {}
     innovations = {}
     for name in sorted(aids):
-        belief, memory[name], new = _apply_if_due(
+        belief, memory[name], new = apply_if_due(
             filter, aids[name], belief, progress.memory[name], readings[name]
         )
         gained = Totals(new.nis, new.dof, new.log_likelihood)
@@ -272,7 +272,7 @@ def _observe(
     taken = Result(
         belief, progress.status, progress.failed_step, progress.steps + 1, totals, memory
     )
-    return _with_status(taken, _status(belief)), innovations
+    return _with_status(taken, status_of(belief)), innovations
 
 
 def _with_status(progress: Result, now: Array) -> Result:
@@ -285,7 +285,7 @@ def _with_status(progress: Result, now: Array) -> Result:
     )
 
 
-def _apply_if_due(
+def apply_if_due(
     filter: Filter, aid: Aid, belief: Belief, memory: PyTree, reading: Reading
 ) -> tuple[Belief, PyTree, Innovation]:
     if reading.sigma is None:
@@ -308,7 +308,7 @@ def _zeros(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
 
-def _status(belief: Belief) -> Int[Array, ""]:
+def status_of(belief: Belief) -> Int[Array, ""]:
     variance = belief.covariance.ravel()[:: len(belief.covariance) + 1]
     of_covariance = jnp.where(
         jnp.isfinite(variance.sum()),

@@ -58,9 +58,10 @@ def with_ranges(log, time, ranges):
     return gekf.Recording(log.imu, None, sensors={"ranges": gekf.Readings(time, ranges)})
 
 
-def assert_inside(errors, share=0.97):
-    for name, error in errors.error.items():
-        assert np.mean(np.abs(error) <= 3 * errors.sigma[name], axis=0).min() >= share, name
+def assert_inside(*runs, share=0.97):
+    for name in runs[0].error:
+        inside = np.concatenate([np.abs(run.error[name]) <= 3 * run.sigma[name] for run in runs])
+        assert inside.mean(axis=0).min() >= share, name
 
 
 def test_ranges_alone_give_a_start_and_the_sites_coordinates():
@@ -169,8 +170,8 @@ def test_a_declared_rest_gives_north_on_a_base_that_rocks(degrees, mast):
     errors = compare(solution, truth)
     assert not solution.warnings
     assert_inside(errors)
-    # A bias of 0.01°/h hides 0.057° at this latitude.
-    assert 0.05 < np.degrees(errors.sigma["attitude"][-1, 2]) < 0.15
+    # A bias of 0.01°/h hides 0.057° at this latitude. Sway also blurs the drift that shows north.
+    assert 0.05 < np.degrees(errors.sigma["attitude"][-1, 2]) < (0.2 if mast else 0.15)
 
 
 def test_a_poor_gyro_is_levelled_and_claims_no_heading():
@@ -224,10 +225,13 @@ def test_a_dive_that_starts_under_way_or_has_a_late_fix(yaw, fixes):
         segments=(Steady(450), Drive(20, turn=np.pi / 2), Steady(120)),
         gnss=GnssSpec(position_sigma=1.0),
     )
-    log = gekf.simulate(scenario, seed=7)
-    gnss = gekf.GnssLog(log.gnss.time[fixes], log.gnss.geodetic[fixes])
     settings = scenario.settings().replace(gnss={"position_sigma": 1.0})
-    assert_inside(compare(gekf.navigate(replace(log.recording, gnss=gnss), settings), log.truth))
+    runs = []
+    for seed in (7, 8, 9):
+        log = gekf.simulate(scenario, seed=seed)
+        gnss = gekf.GnssLog(log.gnss.time[fixes], log.gnss.geodetic[fixes])
+        runs.append(compare(gekf.navigate(replace(log.recording, gnss=gnss), settings), log.truth))
+    assert_inside(*runs)
 
 
 @pytest.mark.slow

@@ -28,9 +28,9 @@ ELEMENTWISE = ARITHMETIC | {
 }
 _CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 PLAIN_CALLS = {"jit", "closed_call", "remat2"}
-_CALLS = PLAIN_CALLS | {"with_adjoint"} | _CUSTOM_DERIVATIVES
-_REDUCTIONS = {f"reduce_{op}": op for op in ("and", "or", "max", "min")} | {"reduce_sum": "add"}
-_IDENTITIES = {"copy", "stop_gradient", "name", "reshard"}
+CALLS = PLAIN_CALLS | {"with_adjoint"} | _CUSTOM_DERIVATIVES
+REDUCTIONS = {f"reduce_{op}": op for op in ("and", "or", "max", "min")} | {"reduce_sum": "add"}
+IDENTITIES = {"copy", "stop_gradient", "name", "reshard"}
 # These are linear in their floating-point operands, given their indices.
 _LINEAR = {"gather", "scatter", "scatter-add", "cumsum"}
 
@@ -80,7 +80,7 @@ def _update(x: NDArray, new: NDArray, *starts: NDArray) -> NDArray:
 
 
 # Operations that only move entries about, and so cost nothing.
-_MOVES: dict[str, Callable] = {
+MOVES: dict[str, Callable] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "pad": _pad,
@@ -100,7 +100,7 @@ _MOVES: dict[str, Callable] = {
 }
 
 
-def _is_constant(value: Value | tuple[Node, ...]) -> bool:
+def is_constant(value: Value | tuple[Node, ...]) -> bool:
     return all(node.op == "constant" for node in np.ravel(np.asarray(value)))
 
 
@@ -140,7 +140,7 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     name = equation.primitive.name.replace("add_any", "add")
     params = equation.params
     outputs = [variable.aval for variable in equation.outvars]
-    if name in _CALLS:
+    if name in CALLS:
         results = evaluate(graph, params.get("jaxpr") or params["call_jaxpr"], args)
         if graph.for_derivatives and name in _CUSTOM_DERIVATIVES:
             # Its own rule may give a derivative to a value that never changes.
@@ -155,7 +155,7 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
         return control.loop(graph, equation, args, evaluate)
     if name == "cond":
         return control.branch(graph, equation, args, evaluate)
-    if name in _IDENTITIES or (name == "fusion_barrier" and is_small(args[0])):
+    if name in IDENTITIES or (name == "fusion_barrier" and is_small(args[0])):
         return args
     operation = Operation(equation.primitive, tuple(params.items()))
     avals = [atom.aval for atom in equation.invars] + outputs
@@ -191,28 +191,28 @@ def _by_entries(graph: Graph, name: str, operation: Operation, args: list, avals
         return graph.constants(np.zeros(out.shape), out.dtype)
     if name == "small_product" and out.ndim == 2:
         return products.product(graph, args[0], args[1], out.dtype)
-    masked = name == "select_n" and not isinstance(args[0], Node) and _is_constant(args[0])
-    if masked and out.size > SMALL and any(map(_is_constant, args[1:])):
+    masked = name == "select_n" and not isinstance(args[0], Node) and is_constant(args[0])
+    if masked and out.size > SMALL and any(map(is_constant, args[1:])):
         return np.choose(graph.whole(args[0], int).detail, [*map(graph.entries, args[1:])])
     if not args or not all(map(is_small, args)):
         return None
     if name in ELEMENTWISE:
         same = name in ARITHMETIC and avals[-2].dtype == out.dtype
         return _elementwise(graph, name, args, out, None if same else operation)
-    if name in _MOVES:
+    if name in MOVES:
         starts = args[{"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name, len(args)) :]
-        movable = all(map(_is_constant, starts))
-        return _MOVES[name](*map(graph.entries, args), **params) if movable else None
-    if name in _REDUCTIONS and args[0].size and len(set(np.ravel(args[0]))) <= _MOST_OPERATIONS:
+        movable = all(map(is_constant, starts))
+        return MOVES[name](*map(graph.entries, args), **params) if movable else None
+    if name in REDUCTIONS and args[0].size and len(set(np.ravel(args[0]))) <= _MOST_OPERATIONS:
         axes = params["axes"]
         rows = np.moveaxis(graph.entries(args[0]), axes, range(-len(axes), 0)).reshape(out.size, -1)
-        return from_list((graph.reduce(_REDUCTIONS[name], r, out.dtype) for r in rows), out.shape)
+        return from_list((graph.reduce(REDUCTIONS[name], r, out.dtype) for r in rows), out.shape)
     if name == "dot_general" and avals[0].dtype == avals[1].dtype == out.dtype != bool:
         return products.contract(graph, args[0], args[1], params["dimension_numbers"], out)
     # A scatter with a function of its own is `x.at[i].apply(f)`, which is not linear.
     applies_function = name == "scatter" and params["update_jaxpr"] is not None
     if name in _LINEAR and not applies_function:
-        return _linear(graph, operation, args, avals)
+        return linear(graph, operation, args, avals)
     return None
 
 
@@ -237,20 +237,20 @@ def _elementwise(graph: Graph, name: str, args: list, out: Any, detail: Any) -> 
     distinct = dict.fromkeys(rows)
     if len(distinct) > 3 * SMALL:
         # So many operations are worth writing out only to keep zeros that an array would lose.
-        work = sum(not (_is_constant(row) or any(n.equals(0) for n in row)) for row in rows)
+        work = sum(not (is_constant(row) or any(n.equals(0) for n in row)) for row in rows)
         if work > min(0.75 * out.size, _MOST_OPERATIONS):
             return None
     made = {row: graph.scalar(name, row, out.dtype, detail) for row in distinct}
     return from_list(map(made.__getitem__, rows), out.shape)
 
 
-def _linear(graph: Graph, operation: Operation, args: list, avals: list) -> NDArray | None:
+def linear(graph: Graph, operation: Operation, args: list, avals: list) -> NDArray | None:
     """Find the operation's matrix by applying it to each unit vector, and multiply by that."""
     out = avals[-1]
     data = [i for i, aval in enumerate(avals[:-1]) if aval.dtype.kind == "f"]
     size = sum(avals[i].size for i in data)
     indices = [arg for i, arg in enumerate(args) if i not in data]
-    if not data or size * out.size > 200_000 or not all(map(_is_constant, indices)):
+    if not data or size * out.size > 200_000 or not all(map(is_constant, indices)):
         return None
 
     def apply(flat: Any) -> Any:
