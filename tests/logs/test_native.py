@@ -69,7 +69,12 @@ def test_ardupilot(files, trip, tmp_path, layout):
     assert layout == "old" or np.allclose(logs.gnss.position_sigma, trip.gnss.position_sigma)
     assert_allclose(logs.sensors["magnetometer"].value[3], FIELD)
     assert_allclose(loaded.onboard.attitude[0], [0, 0, 0.6, 0.8], atol=1e-4)
-    assert len(logs.warnings) == 3 and "0.12 s late" in told(logs) and "imu.source" in told(logs) and "sea level" in told(logs)
+    assert (
+        len(logs.warnings) == 3
+        and "0.12 s late" in told(logs)
+        and "imu.source" in told(logs)
+        and "sea level" in told(logs)
+    )
     second = read_log(path, Config(imu={"source": 1}))
     assert_allclose(second.imu.gyro, trip.imu.gyro + 0.01, atol=1e-6)
     with pytest.raises(InputError, match='source is 2, but the log has "IMU'):

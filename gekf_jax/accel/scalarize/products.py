@@ -36,14 +36,20 @@ def _by_entries(graph: Graph, a: NDArray, b: NDArray, dtype: DTypeLike) -> NDArr
     return from_list(sums, (*a.shape[:2], b.shape[2]))
 
 
-def contract(graph: Graph, a: Value, b: Value, dimensions: tuple, out: Any) -> NDArray | None:
-    """`lax.dot_general`."""
+def as_matrices(a: NDArray, b: NDArray, dimensions: tuple) -> tuple[NDArray, NDArray]:
+    """The operands of a `lax.dot_general`, with shapes (batch, i, k) and (batch, k, j)."""
     matrices = []
-    for x, summed, batch in zip(map(graph.entries, (a, b)), *dimensions, strict=True):
+    for x, summed, batch in zip((a, b), *dimensions, strict=True):
         groups = batch, [i for i in range(x.ndim) if i not in (*summed, *batch)], summed
         sizes = [math.prod(x.shape[axis] for axis in group) for group in groups]
         matrices.append(x.transpose([axis for group in groups for axis in group]).reshape(sizes))
-    result = _by_entries(graph, matrices[0], matrices[1].mT, out.dtype)
+    return matrices[0], matrices[1].mT
+
+
+def contract(graph: Graph, a: Value, b: Value, dimensions: tuple, out: Any) -> NDArray | None:
+    """`lax.dot_general`."""
+    matrices = as_matrices(graph.entries(a), graph.entries(b), dimensions)
+    result = _by_entries(graph, *matrices, out.dtype)
     return None if result is None else result.reshape(out.shape)
 
 
