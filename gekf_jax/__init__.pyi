@@ -1,5 +1,6 @@
 # The public names. Type checkers read this file, and so does __init__.py.
 from .audit import assert_jacobian as assert_jacobian
+from .audit import audit_by_effect as audit_by_effect
 from .audit import audit_jacobian as audit_jacobian
 from .checks import InputError as InputError
 from .fields import setting as setting

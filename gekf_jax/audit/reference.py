@@ -81,7 +81,8 @@ class Reference:
         if claimed.values.shape[1:] != shape:
             raise InputError(
                 f"The claimed Jacobian has shape {claimed.values.shape[1:]}, not {shape}: it needs "
-                "a row for each output and a column for each input, or each error of a state."
+                "a row for each output and a column for each input, or each error of a state. "
+                "For an inertial F with other states than these, use audit_by_effect."
             )
         scale = self._scale(claimed)
         errors = self.errors(claimed)

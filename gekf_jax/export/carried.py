@@ -176,7 +176,8 @@ class Leaves:
     def tree(self, values: Mapping[str, Array]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.example)
         pairs = zip(self.fields, leaves, strict=True)
-        return structure.unflatten(values[f.name].astype(jnp.result_type(x)) for f, x in pairs)
+        typed = [values[field.name].astype(jnp.result_type(like)) for field, like in pairs]
+        return jax.tree.unflatten(structure, typed)
 
 
 def context_parameter(function: str, context: PyTree, doc: str) -> list[Parameter]:

@@ -13,7 +13,7 @@ from gekf_jax.accel.scalarize.graph import Node, from_list
 from gekf_jax.export.interface import Call, Field, Library, Parameter, Struct, Values
 from gekf_jax.export.scalars import Follower
 from gekf_jax.export.statements import Body, Place, needed
-from gekf_jax.export.text import initializer, wrapped
+from gekf_jax.export.text import WIDTH, initializer, wrapped
 
 
 class Function:
@@ -62,7 +62,11 @@ class Function:
         parameters += [_declared(parameter) for parameter in call.inputs]
         if call.output:
             parameters.append(f"{call.output.type.name} *{call.output.name}")
-        return f"gekf_status {call.name}({', '.join(parameters)})"
+        opening = f"gekf_status {call.name}("
+        line = f"{opening}{', '.join(parameters)})"
+        if len(line) < WIDTH:
+            return line
+        return opening + f",\n{' ' * len(opening)}".join(parameters) + ")"
 
     def definition(self, settings: Struct, loops: bool) -> list[str]:
         """Its lines in C, given the `settings` that remain. Nothing is stored until all is well."""
@@ -89,7 +93,7 @@ class Function:
             lines.append(f"if (!{call.output.name}) return status;")
         lines += [*body.storing(output), "return status;"]
         indented = [part for line in lines for part in wrapped(line, 4)]
-        return [*wrapped(self.declaration(), 0), "{", *indented, "}"]
+        return [self.declaration(), "{", *indented, "}"]
 
     def _stores(
         self, name: str, struct: Field | Struct, values: Values, inputs: dict[Node, Place]

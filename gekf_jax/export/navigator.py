@@ -16,6 +16,7 @@ from gekf_jax.export.navigator_header import library_of
 from gekf_jax.export.navigator_vectors import Script, place_of
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.geometry.conversions import from_euler
+from gekf_jax.ins.presets import error_definition
 from gekf_jax.navigation.inputs import require_site
 from gekf_jax.navigation.locating import may_show_velocity
 from gekf_jax.navigation.stated import stated_start
@@ -76,7 +77,8 @@ def export_navigator(
     somewhere = dataclasses.replace(
         start, geodetic=place_of(settings, start), attitude=from_euler(np.zeros(3))
     )
-    navigator = Navigator(measured, somewhere, filter=filter, frame=frame, precision=precision)
+    error = error_definition(filter)
+    navigator = Navigator(measured, somewhere, filter=error, frame=frame, precision=precision)
     for name, sensor in navigator.sensors(aids).items():
         if name not in contexts:
             rows = sensor.context(np.zeros(1), somewhere.geodetic[None])

@@ -15,6 +15,7 @@ from gekf_jax.export.carried import Carrier, Leaves, unless_bad
 from gekf_jax.export.interface import Code, Values
 from gekf_jax.fields import numeric_settings
 from gekf_jax.filtering.precision import in_float64
+from gekf_jax.geometry import quaternion
 from gekf_jax.geometry.conversions import from_euler, to_euler
 from gekf_jax.ins.dynamics import ImuSample, mean_between
 from gekf_jax.navigator.description import describe
@@ -30,6 +31,7 @@ from gekf_jax.sensors.reading import context_of
 from gekf_jax.sensors.standstill import STANDSTILL
 from gekf_jax.sensors.states import blocks_of
 from gekf_jax.specs import StartSpec
+from gekf_jax.units import STANDARD_GRAVITY
 
 # A vehicle's motion is not steady for longer than this, over a step or a reading's age, s.
 LONGEST = 1.0
@@ -93,7 +95,10 @@ class NavigatorCalls:
 
     def started(self, settings: Values, values: Values, given: Values) -> tuple:
         initial = dict(given["initial"])
-        further = {"imu": jnp.full(6, jnp.nan)}
+        attitude = from_euler(initial["roll_pitch_yaw"])
+        # Until the first prediction, the motion over a reading's age is taken as steady.
+        force = quaternion.to_body(attitude, np.array([0.0, 0.0, -STANDARD_GRAVITY]))
+        further = {"imu": jnp.concatenate([initial["gyro_bias"], force])}
         if self.is_mounted:
             angles = initial.pop("vehicle_mounting")
             is_known = jnp.isfinite(angles).all()
@@ -103,7 +108,7 @@ class NavigatorCalls:
             navigator.start,
             geodetic=initial["geodetic"],
             velocity=initial["velocity"],
-            attitude=from_euler(initial["roll_pitch_yaw"]),
+            attitude=attitude,
             gyro_bias=initial["gyro_bias"],
             added_sigma=StartSpec(*(initial[name] for name in SIGMAS)),
             largest_sigma=StartSpec(*(initial[name] for name in SIGMAS)),
@@ -135,7 +140,8 @@ class NavigatorCalls:
 
     def averaged(self, settings: Values, values: Values, given: Values) -> tuple:
         ends = [given["first"], given["second"]]
-        mean = mean_between(*(ImuSample(end["gyro"], end["accel"]) for end in ends), given["dt"])
+        first, second = (ImuSample(end["gyro"], end["accel"]) for end in ends)
+        mean = mean_between(first, second, given["dt"])
         channels = [jnp.concatenate([end["gyro"], end["accel"]]) for end in ends]
         code = unless_bad(Code.OK, _is_step(given["dt"]), *map(_is_possible, channels))
         return code, {}, given["second"] | {"gyro": mean.gyro, "accel": mean.accel}
@@ -143,9 +149,7 @@ class NavigatorCalls:
     def updated(self, name: str, settings: Values, values: Values, given: Values) -> tuple:
         navigator = self.configured(settings, values)
         channels = jnp.concatenate([given["imu"]["gyro"], given["imu"]["accel"]])
-        # Before the first prediction, nothing is known of the motion over a reading's age.
-        is_first = jnp.isnan(channels).all() & jnp.isnan(values["imu"]).all()
-        channels = jnp.where(jnp.isnan(channels).all(), jnp.nan_to_num(values["imu"]), channels)
+        channels = jnp.where(jnp.isnan(channels).all(), values["imu"], channels)
         value, sigma, context = self._reading(name, given, channels)
         age = given.get("age", 0.0)
         rows = AidRows(values["time"] - age, -age, value, sigma, channels, True, context)
@@ -154,7 +158,7 @@ class NavigatorCalls:
         code, *results = self.carrier.updated(filter, values, name, aid, _first(aid.rows()))
         late = age + navigator.sensors([name])[name].delay
         conditions = [carried.is_reading(value, sigma), _is_possible(channels)]
-        conditions.append(jnp.abs(late) <= jnp.where(is_first, 0.0, LONGEST))
+        conditions.append(jnp.abs(late) <= LONGEST)
         if name == AIDS[0]:
             conditions.append(_is_place(value))
         return unless_bad(code, *conditions), *results
@@ -195,7 +199,8 @@ class NavigatorCalls:
         for name, size in self.sizes.items():
             zeros = np.zeros(size)
             rows[name] = AidRows(0.0, 0.0, zeros, zeros, np.zeros(6), False, self.contexts[name])
-        fields = {"before": np.zeros(6), "after": np.zeros(6), "added_noise": None, "still": 0.0}
+        fields: Values = {"before": np.zeros(6), "after": np.zeros(6)}
+        fields |= {"added_noise": None, "still": 0.0}
         steps = Steps(0.0, 0.0, readings=rows | (readings or {}), **fields | (step or {}))
         return navigator.assemble(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], steps))
 

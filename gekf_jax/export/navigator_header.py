@@ -23,13 +23,15 @@ from gekf_jax.sensors.sensor import unit_of_readings
 from gekf_jax.sensors.standstill import STANDSTILL, WALK
 from gekf_jax.units import parse_unit
 
-_DOC = """An inertial navigator of {size} error states: {filter} in {frame}, in {precision} precision.
+_DOC = """An inertial navigator of {size} error states, in {precision} precision.
+Its errors are those of {filter}, and it works in the {frame} frame.
 
 Units and frames
   Units are SI, and angles are in radians.
   A place is its WGS-84 latitude, longitude and height above the ellipsoid.
   Velocities and the errors of a place are north, east and down.
-  The body's axes are the IMU's: x forward, y right, z down. Level and at rest, accel is (0, 0, -9.8).
+  The body's axes are the IMU's: x forward, y right, z down. Turn its samples into these.
+  Level and at rest, the accelerometer reads (0, 0, -9.8).
   Roll, pitch and yaw are aerospace angles. Yaw is from true north, positive towards east.
 
 The order of calls
@@ -38,9 +40,11 @@ The order of calls
   3. After that prediction, gekf_update_... for each reading that has come in.
   4. gekf_estimate, whenever you want the answer.
 
-The filter is linear in its errors, so it needs the tilt to a few degrees and the heading to about 25 degrees at the start. example.c, which comes with an export that takes fixes, levels at rest and finds an unknown heading.
+The start needs the tilt to a few degrees, and the heading to about 25 degrees.
+An export that takes fixes has an example.c, which levels at rest and finds the heading.
 
-Nothing here allocates or keeps data of its own, so each thread may have its own filter. A double must have 64 bits. Do not build with -ffast-math."""
+Nothing here allocates or keeps data of its own, so each thread may have its own filter.
+A double must have 64 bits. Do not build with -ffast-math."""
 _ZEROS = np.zeros(3)
 _READINGS = {
     AIDS[0]: "the antenna's latitude, longitude (rad) and height (m). Its sigma is north, east and "

@@ -1,5 +1,7 @@
 """The calls that prove an exported navigator: every function, and both sides of each gate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,4 +113,5 @@ class Script:
         calls = self._calls
         sensor = calls.configured(settings, values).sensors([name])[name]
         context = context_of(sensor, calls.contexts[name], jnp.asarray(_TURNING["gyro"]))
-        return sensor.simulated(calls.carrier.belief(values).state, context, noise)
+        state: Any = calls.carrier.belief(values).state
+        return sensor.simulated(state, context, noise)

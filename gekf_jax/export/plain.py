@@ -188,7 +188,7 @@ class _Export:
 
 def _first_rows(aid: Aid) -> np.ndarray:
     """Those of its first readings, repeated if there are few."""
-    due = [] if aid.due is None else np.flatnonzero(aid.due)
+    due = np.zeros(0, int) if aid.due is None else np.flatnonzero(aid.due)
     return np.resize(due if len(due) else np.arange(len(aid.value)), _VECTORS)
 
 

@@ -4,6 +4,7 @@ Loops are unrolled and both sides of a branch are computed, so a call takes the 
 its arguments.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from gekf_jax.accel.scalarize.graph import Graph, Node, from_list
 from gekf_jax.accel.scalarize.interpret import MOVES, Operation, is_constant
 from gekf_jax.export.expressions import can_express
 
-_LIBRARIES = tuple(str(Path(module.__file__).parent) for module in (jax, equinox))
+_LIBRARIES = tuple(module.__path__[0] for module in (jax, equinox))
 _PACKAGE = str(Path(__file__).parents[1])
 _REDUCTIONS = interpret.REDUCTIONS | {"reduce_prod": "mul"}
 # More operations than this would not fit in a microcontroller's memory.
@@ -97,7 +98,7 @@ class Follower:
                 return results if equation.primitive.multiple_results else [results]
             if all(map(is_constant, args)) and not equation.effects:
                 return self._folded(operation, args, avals)
-        return [self._refused(name, aval) for aval in outputs]
+        return [self._refused(name, aval, args) for aval in outputs]
 
     def _by_entries(self, name: str, operation: Operation, args: list, avals: list) -> Any:
         graph = self.graph
@@ -128,14 +129,15 @@ class Follower:
         if name in _REDUCTIONS and args[0].size:
             axes = params["axes"]
             rows = np.moveaxis(args[0], axes, range(-len(axes), 0)).reshape(out.size, -1)
-            return from_list(
-                (graph.reduce(_REDUCTIONS[name], r, out.dtype) for r in rows), out.shape
-            )
+            totals = (self._total(_REDUCTIONS[name], row, out.dtype) for row in rows)
+            return from_list(totals, out.shape)
         return self._elementwise(name, params, args, out)
 
     def _elementwise(self, name: str, params: dict, args: list, out: Any) -> NDArray | None:
         if name == "square":
             return self._each("mul", args * 2, out)
+        if name == "abs" and out.dtype.kind == "i":
+            return self._each("max", [args[0], self._each("neg", args, out)], out)
         if name == "integer_pow":
             one = result = self.graph.constants(1, out.dtype)
             for _ in range(abs(params["y"])):
@@ -156,19 +158,31 @@ class Follower:
 
     def _each(self, name: str, args: list, out: Any) -> NDArray:
         rows = zip(*(np.broadcast_to(arg, out.shape).flat for arg in args), strict=True)
-        return from_list((self.graph.scalar(name, row, out.dtype) for row in rows), out.shape)
+        return from_list((self._scalar(name, row, out.dtype) for row in rows), out.shape)
+
+    def _scalar(self, name: str, operands: tuple[Node, ...], dtype: Any) -> Node:
+        """Compilers warn of a constant beside && or ||."""
+        if name in ("and", "or") and dtype.kind == "b":
+            for known, other in (operands, operands[::-1]):
+                if known.op == "constant":
+                    return other if known.detail == (name == "and") else known
+        return self.graph.scalar(name, operands, dtype)
+
+    def _total(self, name: str, nodes: NDArray, dtype: Any) -> Node:
+        return functools.reduce(lambda *pair: self._scalar(name, pair, dtype), nodes)
 
     def _converted(self, array: NDArray, dtype: Any) -> NDArray:
         out = jax.ShapeDtypeStruct(array.shape, dtype)
         return self._each("convert_element_type", [array], out)
 
     def _contracted(self, args: list, dimensions: tuple, out: Any) -> NDArray:
-        a, b = products.as_matrices(*(self._converted(x, out.dtype) for x in args), dimensions)
+        a, b = (self._converted(x, out.dtype) for x in args)
+        a, b = products.as_matrices(a, b, dimensions)
         pairs = ((r, c) for x, y in zip(a, b, strict=True) for r in x for c in y.T)
         return from_list((products.dot(self.graph, *pair, out.dtype) for pair in pairs), out.shape)
 
     def _at_any_start(self, name: str, args: list, params: dict, out: Any) -> NDArray:
-        """A slice or its update. If a start is not constant, it chooses among all that there are."""
+        """A slice or its update. If a start is not constant, it chooses among all of them."""
         first = 1 if name == "dynamic_slice" else 2
         sizes = params["slice_sizes"] if name == "dynamic_slice" else args[1].shape
         for axis, start in enumerate(args[first:]):
@@ -186,7 +200,7 @@ class Follower:
     def _indexed(self, operation: Operation, args: list, avals: list) -> NDArray | None:
         """Move the entries' numbers with JAX, and look the entries up."""
         if not is_constant(args[1]):
-            return None
+            return self._at_any_index(operation, args, avals) if len(args) == 2 else None
         data = [args[0], *args[2:]]
         filling = self.graph.constant(np.nan if avals[0].dtype.kind == "f" else 0, avals[0].dtype)
         pool = np.concatenate([*(x.ravel() for x in data), from_list([filling], (1,))])
@@ -195,6 +209,20 @@ class Follower:
         indices = self.graph.whole(args[1], avals[1].dtype).detail
         moved = np.asarray(operation(numbers[0], indices, *numbers[1:]))
         return pool[np.nan_to_num(moved, nan=-1).astype(int).ravel()].reshape(moved.shape)
+
+    def _at_any_index(self, operation: Operation, args: list, avals: list) -> NDArray | None:
+        """A gather along one axis, as a choice among all the indices."""
+        params = dict(operation.params)
+        dimensions = params["dimension_numbers"]
+        if len(dimensions.start_index_map) != 1:
+            return None
+        axis = dimensions.start_index_map[0]
+        cases = []
+        for place in range(args[0].shape[axis] - params["slice_sizes"][axis] + 1):
+            fixed = self.graph.constants(np.full(args[1].shape, place), avals[1].dtype)
+            cases.append(self._indexed(operation, [args[0], fixed], avals))
+        index = np.expand_dims(args[1][..., 0], dimensions.offset_dims)
+        return self._each("select_n", [index, *cases], avals[-1])
 
     def _folded(self, operation: Operation, args: list, avals: list) -> list[NDArray]:
         values = [self.graph.whole(x, a.dtype).detail for x, a in zip(args, avals, strict=False)]
@@ -227,9 +255,10 @@ class Follower:
             for aval, *cases in zip(programs[0].out_avals, *outcomes, strict=True)
         ]
 
-    def _refused(self, operation: str, aval: Any) -> NDArray:
+    def _refused(self, operation: str, aval: Any, args: Sequence[NDArray] = ()) -> NDArray:
         refusal = Refusal(operation, _place(self._open))
-        node = self.graph.node("refused", (), (), np.dtype(float), refusal)
+        sources = (node for array in args for node in array.flat)
+        node = self.graph.node("refused", sources, (), np.dtype(float), refusal)
         return from_list([node] * math.prod(aval.shape), aval.shape)
 
 

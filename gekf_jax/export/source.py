@@ -47,7 +47,7 @@ def header(library: Library, functions: Sequence[Function]) -> str:
         call = function.call
         parameters = [p for p in (*call.inputs, call.output) if p and p.doc]
         lines += comment("\n".join([call.doc, *(f"  {p.name}: {p.doc}" for p in parameters)]))
-        lines += [*wrapped(f"{function.declaration()};", 0), ""]
+        lines += [f"{function.declaration()};", ""]
     return "\n".join([*lines, "#ifdef __cplusplus", "}", "#endif", "", "#endif", ""])
 
 
@@ -56,7 +56,7 @@ def source(library: Library, functions: Sequence[Function]) -> str:
     definitions = ["\n".join(f.definition(library.settings, loops)) for f in functions]
     called = set(re.findall(r"\w+(?=\()", "".join(definitions)))
     parts = [
-        "/* Generated from the JAX filter. To change it, export again. gekf.h says how to use it. */",
+        "/* Generated from the JAX filter. gekf.h says how to use it. */",
         '#include "gekf.h"\n\n#include <math.h>',
         _FAST_MATH,
         *(text for name, text in HELPERS.items() if name in called),

@@ -9,7 +9,6 @@ compute lives in one array, whose places are used again as soon as they are free
 import collections
 import heapq
 import itertools
-import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from gekf_jax.export.expressions import expression, literal, type_of
 # C99 promises 63 levels of parentheses, and an operation adds up to two.
 _DEEPEST = 24
 # A loop must have this many turns to be worth its own code.
-_FEWEST_TURNS = 6
+_FEWEST_TURNS = 3
 # A loop is split by one of its operands if the parts keep this many turns, on average.
 _TURNS_AFTER_SPLIT = 12
 _WORK = {"double": "w", "float": "s"}
@@ -32,10 +31,10 @@ class Place(NamedTuple):
     """An entry of an array in C, or with no index a single variable."""
 
     name: str
-    index: int | None = None
+    entry: int | None = None
 
     def __str__(self) -> str:
-        return self.name if self.index is None else f"{self.name}[{self.index}]"
+        return self.name if self.entry is None else f"{self.name}[{self.entry}]"
 
 
 class _Statement(NamedTuple):
@@ -51,17 +50,18 @@ def needed(results: Iterable[Node]) -> list[Node]:
     found = set(results)
     waiting = list(found)
     while waiting:
-        node = waiting.pop()
+        new = set(waiting.pop().args) - found
+        found |= new
+        waiting += new
+    nodes = sorted(found, key=lambda node: node.number)
+    for node in nodes:
         if node.op == "refused":
             raise InputError(
                 f"{node.detail.place}: the operation `{node.detail.operation}` cannot be exported "
-                "to C. Use arithmetic, the functions of math.h, jnp.where, and indices and loops "
-                "of fixed length."
+                "to C. Use arithmetic, the functions of math.h, jnp.where, and loops of fixed "
+                "length."
             )
-        new = set(node.args) - found
-        found |= new
-        waiting += new
-    return sorted(found, key=lambda node: node.number)
+    return nodes
 
 
 class Body:
@@ -120,7 +120,7 @@ class Body:
         """The name of the array from which a loop could take it, or else the value itself."""
         place = value if isinstance(value, Place) else self._places.get(value)
         if place is not None:
-            return value if place.index is None else place.name
+            return value if place.entry is None else place.name
         assert isinstance(value, Node)
         return _WORK.get(type_of(value.dtype), value) if value.args else value
 
@@ -153,7 +153,7 @@ class Body:
             for node in statement.operands:
                 is_over = last_use[node] is statement and node not in results
                 if is_over and node in in_array and node in self._named:
-                    heapq.heappush(free[type_of(node.dtype)], self._places[node].index or 0)
+                    heapq.heappush(free[type_of(node.dtype)], self._places[node].entry or 0)
             target = statement.target
             assert isinstance(target, Node)
             kind = type_of(target.dtype)
@@ -173,11 +173,11 @@ class Body:
         if isinstance(target, Place):
             return [f"{target} = {value};"]
         place = self._places[target]
-        declared = f"const {type_of(target.dtype)} " if place.index is None else ""
+        declared = f"const {type_of(target.dtype)} " if place.entry is None else ""
         return [f"{declared}{place} = {value};"]
 
     def _loop(self, group: list[_Statement]) -> list[str]:
-        before = []
+        before: list[str] = []
         table: list[list[int | None]] = []
         texts = []
         for column in _columns(group):
@@ -187,16 +187,16 @@ class Body:
                 before.append(f"const {type_of(first.dtype)} {texts[-1]} = {self.text_of(first)};")
                 continue
             places = [x if isinstance(x, Place) else self._places[x] for x in column]
-            indices = [place.index for place in places]
+            indices = [place.entry for place in places]
             if indices not in table:
                 table.append(indices)
             texts.append(f"{places[0].name}[at[k][{table.index(indices)}]]")
         kind = "unsigned short" if np.max(np.array(table)) < 2**16 else "unsigned long"
-        rows = ", ".join("{" + ",".join(map(str, row)) + "}" for row in zip(*table, strict=True))
+        rows = ", ".join("{" + ", ".join(map(str, row)) + "}" for row in zip(*table, strict=True))
         return [
             "{",
             f"    static const {kind} at[{len(group)}][{len(table)}] = {{",
-            *textwrap.wrap(rows, 96, initial_indent=" " * 8, subsequent_indent=" " * 8),
+            f"        {rows}",
             "    };",
             *(f"    {line}" for line in before),
             f"    for (int k = 0; k < {len(group)}; k++) {{",

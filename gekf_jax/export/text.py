@@ -19,8 +19,16 @@ protected public register reinterpret_cast requires restrict return short signed
 static_assert static_cast stderr stdin stdout struct switch template this thread_local throw true
 try typedef typeid typename typeof typeof_unqual union unix unsigned using virtual void volatile
 wchar_t while xor xor_eq"""
-_SPELLED = {"σ": "-sigma", "χ²": "chi-square", "√": "sqrt ", "²": "^2", "°": " deg", "−": "-"}
-_WIDTH = 100
+_SPELLED = {
+    "σ": "-sigma",
+    "χ²": "chi-square",
+    "√s": "sqrt(s)",
+    "√": "sqrt ",
+    "²": "^2",
+    "°": " deg",
+    "−": "-",
+}
+WIDTH = 100
 
 
 def identifiers(names: Iterable[str]) -> list[str]:
@@ -48,7 +56,7 @@ def comment(text: str, indent: int = 0) -> list[str]:
         # Nothing may end the comment, begin another, join two lines or make a trigraph.
         line = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", line.replace("\\", "|"))
         hanging = " " * (len(line) - len(line.lstrip()) + 2 * line.startswith(" "))
-        lines += textwrap.wrap(line, _WIDTH - indent - 6, subsequent_indent=hanging) or [""]
+        lines += textwrap.wrap(line, WIDTH - indent - 6, subsequent_indent=hanging) or [""]
     margin = " " * indent
     lines = [f"{margin}/* {lines[0]}", *(f"{margin} * {line}".rstrip() for line in lines[1:])]
     return [*lines[:-1], f"{lines[-1]} */"]
@@ -63,11 +71,15 @@ def initializer(values: np.ndarray) -> str:
 
 def wrapped(code: str, indent: int) -> list[str]:
     """Code that has no string in it, on lines that any compiler takes."""
-    margin = " " * indent
-    options = {"break_long_words": False, "break_on_hyphens": False}
+    margin = " " * (indent + len(code) - len(code.lstrip()))
     return textwrap.wrap(
-        code, _WIDTH, initial_indent=margin, subsequent_indent=margin + "    ", **options
-    )  # type: ignore[arg-type]
+        code.lstrip(),
+        WIDTH,
+        initial_indent=margin,
+        subsequent_indent=margin + "    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def _ascii(text: str) -> str:

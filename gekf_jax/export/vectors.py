@@ -70,26 +70,23 @@ class Recorder:
         lines += [f"#define SHARE {share!r}", ""]
         head = np.array([vector.filter[: -covariance.size] for vector in vectors])
         lines += _array("filter_tolerance", _tolerance(head, share))
-        for call in sorted({vector.call for vector in vectors}):
-            filled = [v.output for v in vectors if v.call == call and len(v.output)]
-            # An output may be the same at each call, so zero counts as one of its values.
-            tolerance = (
-                _tolerance(np.array(filled), share, self._is_reading(call)) if filled else []
-            )
-            lines += _array(f"tolerance_{call}", tolerance)
+        for number, function in enumerate(self._functions.values()):
+            filled = [v.output for v in vectors if v.call == number and len(v.output)]
+            rows = np.array(filled or [[0.0]])
+            # An innovation may be much the same at each call, so zero counts among its values.
+            from_zero = function.call.filter == "changes"
+            lines += _array(f"tolerance_{number}", _tolerance(rows, share, from_zero))
 
-        rows = []
+        table = []
         names = list(self._functions)
         for number, vector in enumerate(vectors):
-            lines += _array(f"numbers_{number}", np.concatenate(vector[2:]))
+            numbers = np.concatenate([vector.inputs, vector.filter, vector.output])
+            lines += _array(f"numbers_{number}", numbers)
             sizes = f"{len(vector.inputs)}, {len(vector.output)}"
             call = f'"{names[vector.call]}", {vector.call}, GEKF_{Code(vector.code).name}'
-            rows.append(f"    {{{call}, {sizes}, numbers_{number}, tolerance_{vector.call}}},")
-        lines += ["", "static const vector vectors[] = {", *rows, "};", ""]
+            table.append(f"    {{{call}, {sizes}, numbers_{number}, tolerance_{vector.call}}},")
+        lines += ["", "static const vector vectors[] = {", *table, "};", ""]
         return "\n".join([*lines, *self._dispatch(), ""])
-
-    def _is_reading(self, call: int) -> bool:
-        return list(self._functions.values())[call].call.filter == "changes"
 
     def _dispatch(self) -> list[str]:
         lines = [
@@ -157,6 +154,5 @@ def _tolerance(rows: np.ndarray, share: float, from_zero: bool = False) -> np.nd
     return share * spread + _ROUNDING * (1 + size)
 
 
-def _array(name: str, values: Any) -> list[str]:
-    values = np.asarray(values if len(values) else [0.0], float)
+def _array(name: str, values: np.ndarray) -> list[str]:
     return wrapped(f"static const double {name}[] = {initializer(values)};", 0)
