@@ -22,6 +22,7 @@ nav:
       - gnss-errors.md
       - sensors.md
       - live.md
+      - export.md
       - logs.md
       - satellites.md
       - tuning.md

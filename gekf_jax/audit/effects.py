@@ -106,7 +106,7 @@ class Ranking:
 
 
 class _Linearized(NamedTuple):
-    """At each step: F and G of the physical errors, the maps to and from the user's, and their F."""
+    """By step: F and G of the physical errors, the maps to and from the user's, and their F."""
 
     F: NDArray
     G: NDArray

@@ -72,7 +72,7 @@ class Recorder:
         lines += _array("filter_tolerance", _tolerance(head, share))
         for number, function in enumerate(self._functions.values()):
             filled = [v.output for v in vectors if v.call == number and len(v.output)]
-            rows = np.array(filled or [[0.0]])
+            rows = np.array(filled or [np.zeros(1)])
             # An innovation may be much the same at each call, so zero counts among its values.
             from_zero = function.call.filter == "changes"
             lines += _array(f"tolerance_{number}", _tolerance(rows, share, from_zero))

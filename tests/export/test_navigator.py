@@ -2,6 +2,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from gekf_jax.geometry import earth
 from gekf_jax.logs import load_config, read_recording
 from gekf_jax.navigation import align, prepare
 
+# Firmware is written against these, so they are never changed or removed.
+PINNED = Path(__file__).parents[1] / "api" / "exported.txt"
 CORTEX_M7 = "-mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard -mthumb"
 # The vector table, and a reset that switches the FPU on before newlib starts.
 STARTUP = """
@@ -63,6 +66,8 @@ def test_its_vectors_reach_every_function_and_both_sides_of_each_gate(car, make)
     assert "vectors match JAX" in make(folder, "test")
     reached = set(re.findall(r'{"(\w+)", \d+, GEKF_(\w+)', (folder / "vectors.h").read_text()))
     declared = re.findall(r"gekf_status (\w+)\(", (folder / "gekf.h").read_text())
+    header = " ".join((folder / "gekf.h").read_text().split())
+    assert [line for line in PINNED.read_text().splitlines() if line not in header] == []
     for name in declared[2:]:
         assert (name, "OK") in reached
         assert (name, "REJECTED") in reached or "update" not in name
