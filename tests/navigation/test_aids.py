@@ -99,6 +99,19 @@ FURTHER = {
     "imu": {"gyro_drift_sigma": 1e-3, "gyro_drift_time": 20, "gyro_misalignment_sigma": 1e-3}
     | {"accel_drift_sigma": 0.01, "accel_drift_time": 20, "accel_misalignment_sigma": 1e-3},
 }
+# These act only together. Each has a value, and then another.
+LOCAL = {
+    "site.latitude": (0, 1e-7),
+    "site.longitude": (0, 1e-7),
+    "site.height": (0, 1),
+    "site.heading": (0, 0.1),
+    "site.axes": ("north-east-down", "east-north-up"),
+    "start.position": ([1, 2, 0], [2, 2, 0]),
+    "start.velocity": ([0, 0, 0], [0.1, 0, 0]),
+    "start.at_rest": (1, 3),
+    "barometer.datum": (0, 1),
+    "barometer.offset_sigma": (20, 10),
+}
 KEYS = [
     f"{name}.{key}"
     for name, table in vars(Settings()).items()
@@ -123,13 +136,29 @@ def ending(car, aids):
     return run, run()
 
 
-@pytest.mark.parametrize("key", sorted(set(KEYS) - STRUCTURAL))
+@pytest.mark.parametrize("key", sorted(set(KEYS) - STRUCTURAL - set(LOCAL)))
 def test_a_changed_setting_changes_the_output(car, ending, key):
     (run, usual), (table, name) = ending, key.split(".")
     value = (
         CHANGES[key] if key in CHANGES else 2 * getattr(getattr(car.settings, table), name) + 0.01
     )
     assert np.abs(run(**{table: {name: value}}) - usual).max() > 1e-9
+
+
+def test_each_setting_of_a_site_and_a_stated_start_changes_the_output(car, ending):
+    def run(changed):
+        tables = {}
+        for key, values in LOCAL.items():
+            table, name = key.split(".")
+            tables.setdefault(table, {})[name] = values[key == changed]
+        for name, origin in zip(
+            ("latitude", "longitude", "height"), car.gnss.geodetic[0], strict=True
+        ):
+            tables["site"][name] += origin
+        return ending[0](**tables)
+
+    usual = run(None)
+    assert [key for key in LOCAL if np.abs(run(key) - usual).max() < 1e-9] == []
 
 
 @pytest.mark.parametrize("table", FURTHER)
