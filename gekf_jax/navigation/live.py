@@ -344,7 +344,8 @@ class LiveNavigator:
             self._sensors,
         )
         log = dataclasses.replace(log, clipping=find_clipping(imu))
-        start = self._search.look(log, at_end=lag == 0, running=self._filter is not None)
+        velocity = None if self._filter is None else self._filter.velocity
+        start = self._search.look(log, lag == 0, velocity)
         if start is not None:
             navigator = navigator_for(start.settings, start.alignment, self._error, self._frame)
             self._filter = LiveFilter(navigator, log, start.time)
@@ -390,6 +391,9 @@ class LiveNavigator:
         if not self._search.heading_found:
             spreads = sigma["attitude"][None], sigma["position"][None]
             admit_unknown_heading(*spreads, np.array([UNKNOWN_HEADING]), False, self._settings)
+            speed, distance = self._search.unaimed(time - self._epoch, values["velocity"])
+            sigma["velocity"][:2] = np.hypot(sigma["velocity"][:2], speed)
+            sigma["position"][:2] = np.hypot(sigma["position"][:2], distance)
         pose = values.pop("position"), values.pop("velocity"), values.pop("attitude")
         return LiveEstimate(float(time), *pose, values, sigma, self._search.heading_found)
 

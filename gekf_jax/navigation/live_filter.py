@@ -138,9 +138,14 @@ class LiveFilter:
         return Status(int(self._latest[self._stepper.outputs.status][0]))
 
     @property
+    def velocity(self) -> np.ndarray:
+        """North, east and down, as last computed, m/s."""
+        return self._latest[self._stepper.outputs.values["velocity"]].copy()
+
+    @property
     def speed(self) -> float:
         """Over the ground, as last computed, m/s."""
-        north, east, _ = self._latest[self._stepper.outputs.values["velocity"]]
+        north, east, _ = self.velocity
         return math.hypot(north, east)
 
     def unpacked(self, row: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

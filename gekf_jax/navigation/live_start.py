@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation.alignment import align
 from gekf_jax.navigation.layout import PreparedLog
@@ -14,6 +16,8 @@ _INTERVAL = 5.0
 # A start needs this many seconds of fixes, and a heading must stand for this long.
 _FIRST_FIXES = 3.0
 _CONFIRMATION = 5.0
+# A change of velocity (m/s) that no receiver's noise hides, and that may thus show the heading.
+_MANOEUVRE = 1.0
 
 
 class FoundStart(NamedTuple):
@@ -40,11 +44,25 @@ class StartSearch:
         self._frame = frame
         self._given = given
         self._searched = -math.inf
+        self._velocities: list[tuple[float, np.ndarray]] = []
         self.active = True
         self.heading_found = False
 
-    def look(self, log: PreparedLog, at_end: bool, running: bool) -> FoundStart | None:
-        """A better start than so far, if there is one. A `running` filter needs no other guess."""
+    def unaimed(self, time: float, velocity: np.ndarray) -> tuple[float, float]:
+        """The level speed (m/s) and distance (m) gained of late on a heading that is a guess."""
+        if self.heading_found or not self._velocities:
+            return 0.0, 0.0
+        since, before = self._velocities[0]
+        gained = float(np.linalg.norm((velocity - before)[:2]))
+        return gained, gained * max(time - since, 0.0) / 2
+
+    def look(
+        self, log: PreparedLog, at_end: bool, velocity: np.ndarray | None
+    ) -> FoundStart | None:
+        """A better start than so far, if there is one.
+
+        `velocity` is that of the filter that is running, if one is. It needs no other guess.
+        """
         if not self.active:
             return None
         now = log.time[-1]
@@ -56,16 +74,22 @@ class StartSearch:
         fixes = log.time[:1] if log.is_stated(0) else log.time[log.fix_steps]
         if not len(fixes):
             return None
-        if now < max(fixes[0] + _FIRST_FIXES, self._searched + _INTERVAL) and not at_end:
+        is_due = at_end or now >= max(fixes[0] + _FIRST_FIXES, self._searched + _INTERVAL)
+        is_manoeuvre = velocity is not None and self.unaimed(now, velocity)[0] > _MANOEUVRE
+        if velocity is not None:
+            recent = [row for row in self._velocities if row[0] >= now - _INTERVAL]
+            self._velocities = [*recent, (now, velocity)]
+        if not (is_due or is_manoeuvre):
             return None
         if log.time[0] > 0:  # a given attitude is that of the very first sample
             settings = settings.replace(start={"roll_pitch_yaw": None})
         segment = align(log, settings, filter=self._filter, frame=self._frame)[-1]
         self._searched = now
         found = math.inf if segment.found is None else segment.found
-        if running and found > now:
+        if velocity is not None and found > now:
             return None
         lacks_mounting = settings.vehicle.kind == "car" and not segment.start.mounted
         self.active = found + _CONFIRMATION > now or lacks_mounting
         self.heading_found = found <= now
+        self._velocities = []
         return FoundStart(settings, segment.start, log.time[segment.first])

@@ -96,6 +96,8 @@ def test_it_finds_its_own_start_and_another_after_a_long_gap(log):
                 * Rotation.from_quat(log.truth.attitude[row].copy()).inv()
             )
             assert (np.abs(error) < 4.5 * estimate.sigma["position"]).all()
+            drift = estimate.velocity - log.truth.velocity[row]
+            assert (np.abs(drift) < 4.5 * estimate.sigma["velocity"]).all()
             assert abs(turn.as_rotvec()[2]) < 4 * estimate.sigma["attitude"][2]
 
 
