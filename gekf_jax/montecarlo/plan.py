@@ -228,7 +228,7 @@ class Plan:
             readings = simulate(scenario, frame=self._frame).recording.readings
             log = lay_out(0.0, noisy, fixes, readings, settings, settings.aids())
             rest = log.rest
-            self._senses_ground = log.senses_ground
+            self._senses_ground = bool(log.speeds)
         return rest._replace(gyro=ImuSignal(imu, 0.0).mean(rest.end - BLOCK, rest.end)[:, :3])
 
     def _measure_receiver(self, gnss: Gnss) -> Gnss:

@@ -137,7 +137,9 @@ class Aligner:
         time = self.log.time
         given = self.settings.start.roll_pitch_yaw if first == 0 else None
         moved = np.diff(time[first : first_fix + 1]) @ ~self.log.is_still(time[first:first_fix])
-        begin = first if moved <= _LONGEST_WAIT or given is not None else first_fix
+        # A sensor of the velocity, such as a DVL, keeps the errors small however long the wait.
+        can_wait = moved <= _LONGEST_WAIT or given is not None or self.log.speeds
+        begin = first if can_wait else first_fix
         patience = _PATIENCE
         opening = None
         if begin > first:

@@ -54,7 +54,8 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     tilted = Rotation.align_vectors([up], [[0.0, 0.0, -1.0]])[0]
     turns = Rotation.from_rotvec(np.outer(np.arange(headings) * 2 * np.pi / headings, [0, 0, 1]))
     attitudes = tilted * turns * levelled
-    added_sigma = StartSpec([tilt, tilt, 0.0], fit.position_sigma + unseen * wait, velocity_sigma)
+    position_sigma = fit.position_sigma + (_farthest(log, time, wait) if unseen else 0.0)
+    added_sigma = StartSpec([tilt, tilt, 0.0], position_sigma, velocity_sigma)
     states: dict[str, np.ndarray] = {}
     for name, first in _first_readings(log, time, math.inf).items():
         readings = Readings(first.time - time, first.value, context=first.context)
@@ -69,7 +70,7 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         *unmounted,
         states,
         log.receiver,
-        senses_ground=log.senses_ground,
+        senses_ground=bool(log.speeds),
     )
     located = (
         None if log.is_stated(step) or unseen else log.fixes.located_sigma(time + wait, _SECONDS)
@@ -100,6 +101,23 @@ def _first_motion(log: PreparedLog, step: int) -> tuple[Parabola, bool, float]:
     at_rest = bool(log.is_still(np.linspace(time, first_fix + 1, 2 + int(4 * wait))).all())
     fit = log.fixes.fit(first_fix if at_rest or wait > _SECONDS else time, _SECONDS)
     return _at_rest(fit) if at_rest else fit, at_rest, wait
+
+
+def _farthest(log: PreparedLog, time: float, wait: float) -> float:
+    """How far (m) the vehicle may go before its first fix.
+
+    With kilometres to spare, a good IMU would move the start by its own sense of the latitude, to
+    where the filter is no longer linear.
+    """
+    distances = [_UNSEEN_SPEED * wait]
+    for speeds in log.speeds:
+        speed = np.linalg.norm(np.nan_to_num(speeds.velocity), axis=1)
+        seen = np.isfinite(speeds.velocity[:, :2]).all(axis=1)
+        seen &= (speeds.time > time) & (speeds.time < time + wait)
+        steps = np.diff([time, *speeds.time[seen], time + wait])
+        known = np.append(speed[seen], _UNSEEN_SPEED)
+        distances.append(np.where(steps > _SECONDS, _UNSEEN_SPEED, known) @ steps)
+    return min(distances)
 
 
 def _at_rest(fit: Parabola) -> Parabola:

@@ -17,7 +17,7 @@ from gekf_jax.filtering.gate import Trust
 from gekf_jax.filtering.models import Measurement
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import require_navigable
-from gekf_jax.navigation.locating import locate, speeds_of
+from gekf_jax.navigation.locating import Speeds, locate, speeds_of
 from gekf_jax.navigation.outages import Outage, withheld
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.sampling import ImuSignal
@@ -63,7 +63,7 @@ class PreparedLog:
         aids: by aid, its sensor under the settings that the log was laid out for.
         own_models: those that came with a `SensorLog`.
         stated: what the settings say of the first sample.
-        senses_ground: whether a sensor other than the receiver shows the velocity.
+        speeds: from each sensor other than the receiver that shows the velocity.
         clipping: where the IMU saturated, if it did.
         warnings: of samples that clipped, and of fixes that were left out.
         left_out: where a sensor is wrong.
@@ -81,7 +81,7 @@ class PreparedLog:
     gap_densities: np.ndarray
     aids: dict[str, Sensor]
     stated: StatedStart = dataclasses.field(default_factory=StatedStart)
-    senses_ground: bool = False
+    speeds: tuple[Speeds, ...] = ()
     own_models: dict[str, Measurement] = dataclasses.field(default_factory=dict)
     clipping: Clipping | None = None
     warnings: tuple[str, ...] = ()
@@ -343,10 +343,8 @@ def lay_out(
     rest = find_standstill(imu, fixes, settings, speeds)
     laid = _lay_out(epoch, imu, fixes, rest, stamped, aids)
     stated = stated_start(settings, has_fixes=len(laid.fix_steps) > 0)
-    senses_ground = any(np.isfinite(one.velocity).any() for one in speeds)
-    return dataclasses.replace(
-        laid, stated=stated, senses_ground=senses_ground, warnings=tuple(warnings)
-    )
+    sensed = tuple(one for one in speeds if np.isfinite(one.velocity).any())
+    return dataclasses.replace(laid, stated=stated, speeds=sensed, warnings=tuple(warnings))
 
 
 def _about_rival(settings: Settings, *places: np.ndarray) -> str:

@@ -227,7 +227,7 @@ def test_a_dive_that_starts_under_way_or_has_a_late_fix(yaw, fixes):
     )
     settings = scenario.settings().replace(gnss={"position_sigma": 1.0})
     runs = []
-    for seed in (7, 8, 9):
+    for seed in range(7, 13):
         log = gekf.simulate(scenario, seed=seed)
         gnss = gekf.GnssLog(log.gnss.time[fixes], log.gnss.geodetic[fixes])
         runs.append(compare(gekf.navigate(replace(log.recording, gnss=gnss), settings), log.truth))
