@@ -39,6 +39,7 @@ def write(
     library = dataclasses.replace(library, settings=dataclasses.replace(settings, fields=fields))
     recorder = Recorder(library, functions, defaults)
     script(recorder)
+    recorder.require_each_reached()
     texts = {
         "gekf.h": header(library, functions),
         "gekf.c": source(library, functions),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gekf_jax.checks import InputError
 from gekf_jax.export.functions import Function
 from gekf_jax.export.interface import Code, Library, Parameter, Struct, Values
 from gekf_jax.export.text import initializer, wrapped
@@ -57,6 +58,16 @@ class Recorder:
         given_numbers = np.concatenate([np.zeros(0), *numbers])
         self._vectors.append(_Vector(number, int(code), given_numbers, filter, filled))
         return Code(int(code)), output
+
+    def require_each_reached(self) -> None:
+        """Vectors in which a function only ever fails would prove nothing of it."""
+        for number, name in enumerate(self._functions):
+            codes = [vector.code for vector in self._vectors if vector.call == number]
+            if max(codes) < 0:
+                raise InputError(
+                    f"{name} gives GEKF_{Code(codes[0]).name} for sound input, in JAX too. Check "
+                    "that its model is finite near the start, and that any delay is under 1 s."
+                )
 
     def text(self) -> str:
         vectors = self._vectors

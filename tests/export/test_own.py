@@ -109,6 +109,11 @@ def test_an_operation_is_refused_by_name_with_its_line(tmp_path, function, name)
     assert not list(tmp_path.iterdir())
 
 
+def test_a_model_that_never_works_is_refused(tmp_path):
+    with pytest.raises(gekf.InputError, match="gekf_update_my_probe gives GEKF_"):
+        export(tmp_path, lambda x, context: jnp.sqrt(x - 9))
+
+
 def test_a_users_makefile_is_not_replaced(tmp_path):
     (tmp_path / "Makefile").write_text("all:")
     with pytest.raises(gekf.InputError, match="Makefile would be replaced"):
