@@ -37,6 +37,15 @@ def _optimisation(request):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)  # for the commands
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_programs():
+    """Each compiled program maps memory, and XLA crashes at the 65,530 maps that Linux allows."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def recordings():
     """The folder with the `drive` and `flight` recordings, which are not ours to distribute."""
