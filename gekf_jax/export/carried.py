@@ -1,7 +1,7 @@
 """What both kinds of export carry between calls, and how they predict and update it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from gekf_jax.export.interface import Code, Field, Parameter, Struct, Values
+from gekf_jax.export.interface import Call, Code, Field, Parameter, Struct, Values
 from gekf_jax.export.text import identifiers
 from gekf_jax.filtering.precision import belief_of, in_float32, lead_of
 from gekf_jax.filtering.run import apply_if_due, status_of
@@ -186,6 +186,16 @@ def context_parameter(function: str, context: PyTree, doc: str) -> list[Paramete
         return []
     struct = Struct(f"{function}_context", f"For {function}.", Leaves(context).fields)
     return [Parameter("context", struct, doc)]
+
+
+def start_call(initial: Struct, function: Callable) -> Call:
+    doc = "Start, or start again. If settings is NULL, the defaults are used."
+    return Call("gekf_start", doc, [Parameter("initial", initial, "")], function, filter="starts")
+
+
+def estimate_call(solution: Struct, function: Callable) -> Call:
+    output = Parameter("solution", solution, "")
+    return Call("gekf_estimate", "Read the estimate.", [], function, output, filter="reads")
 
 
 def update_names(aids: Sequence[str]) -> dict[str, str]:

@@ -23,6 +23,7 @@ from gekf_jax.navigator.model import Assembly
 from gekf_jax.navigator.navigator import Navigator
 from gekf_jax.navigator.settings import StartSettings
 from gekf_jax.navigator.steps import Steps
+from gekf_jax.screening.limits import MOST_FORCE, MOST_RATE
 from gekf_jax.sensors.aiding import AidRows
 from gekf_jax.sensors.capabilities import Mounted
 from gekf_jax.sensors.gnss import AIDS
@@ -35,9 +36,6 @@ from gekf_jax.units import STANDARD_GRAVITY
 
 # A vehicle's motion is not steady for longer than this, over a step or a reading's age, s.
 LONGEST = 1.0
-# Beyond any gyro (rad/s) and any accelerometer (m/s²) that navigates.
-MOST_RATE = 400.0
-MOST_FORCE = 1e4
 SIGMAS = ("attitude_sigma", "position_sigma", "velocity_sigma")
 NO_SLIP = "no_slip"
 # Tables that are part of the program, or that only a log's reader uses.

@@ -8,8 +8,6 @@ from gekf_jax.export import carried
 from gekf_jax.export.interface import Call, Field, Library, Parameter, Struct
 from gekf_jax.export.navigator_calls import (
     LONGEST,
-    MOST_FORCE,
-    MOST_RATE,
     NO_SLIP,
     SIGMAS,
     NavigatorCalls,
@@ -17,6 +15,7 @@ from gekf_jax.export.navigator_calls import (
 from gekf_jax.fields import numeric_settings
 from gekf_jax.geometry.conversions import to_euler
 from gekf_jax.navigator.model import Alignment
+from gekf_jax.screening.limits import MOST_FORCE, MOST_RATE
 from gekf_jax.sensors.capabilities import BLOCK, Assumption
 from gekf_jax.sensors.gnss import AIDS
 from gekf_jax.sensors.sensor import unit_of_readings
@@ -86,13 +85,7 @@ def library_of(calls: NavigatorCalls, start: Alignment) -> Library:
     navigator = calls.navigator
     initial = _initial(calls, start)
     functions = [
-        Call(
-            "gekf_start",
-            "Start, or start again. If settings is NULL, the defaults are used.",
-            [Parameter("initial", initial, "")],
-            calls.started,
-            filter="starts",
-        ),
+        carried.start_call(initial, calls.started),
         Call(
             "gekf_predict",
             "Move the estimate on by one step.",
@@ -113,10 +106,7 @@ def library_of(calls: NavigatorCalls, start: Alignment) -> Library:
         doc, inputs = _update(calls, name, function)
         updated = functools.partial(calls.updated, name)
         functions.append(Call(function, doc, inputs, updated, calls.carrier.innovation()))
-    solution = Parameter("solution", _solution(calls), "")
-    functions.append(
-        Call("gekf_estimate", "Read the estimate.", [], calls.described, solution, filter="reads")
-    )
+    functions.append(carried.estimate_call(_solution(calls), calls.described))
     further = [Field("imu", np.zeros(6), "That of the last prediction.")]
     if calls.is_mounted:
         further.append(Field("mounting", np.zeros(5), "Its quaternion, then 1 if it is known."))

@@ -95,23 +95,10 @@ class _Export:
         if inputs.fields:
             step.insert(0, Parameter("inputs", inputs, ""))
         calls = [
-            Call(
-                "gekf_start",
-                "Start, or start again. If settings is NULL, the defaults are used.",
-                [Parameter("initial", initial, "")],
-                self._started,
-                filter="starts",
-            ),
+            carried.start_call(initial, self._started),
             Call("gekf_predict", "Move the estimate on in time.", step, self._predicted),
             *map(self._update, self._names),
-            Call(
-                "gekf_estimate",
-                "Read the estimate.",
-                [],
-                self._described,
-                Parameter("solution", solution, ""),
-                filter="reads",
-            ),
+            carried.estimate_call(solution, self._described),
         ]
         doc = _DOC.format(size=state.error_size, precision=self._precision)
         settings = Struct("gekf_settings", "The filter's arrays, in SI.", self._settings.fields)

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 # Physical limits, in rad/s and m/s².
-_MOST_RATE = 500.0
-_MOST_FORCE = 5000.0
+MOST_RATE = 500.0
+MOST_FORCE = 5000.0
 # A track that comes this near to 0°, 0° may truly pass through it, rad.
 _NEAR_ORIGIN = np.radians(1.0)
 
 
 def is_beyond_any_imu(samples: np.ndarray) -> np.ndarray:
     """For each row of six channels, gyro first."""
-    return (np.abs(samples) > np.repeat([_MOST_RATE, _MOST_FORCE], 3)).any(axis=-1)
+    return (np.abs(samples) > np.repeat([MOST_RATE, MOST_FORCE], 3)).any(axis=-1)
 
 
 def is_impossible_sample(channels: list[float]) -> bool:
     """The same for one row. Plain Python is several times faster than NumPy for that."""
     sizes = list(map(abs, channels))
-    return max(sizes[:3]) > _MOST_RATE or max(sizes[3:]) > _MOST_FORCE
+    return max(sizes[:3]) > MOST_RATE or max(sizes[3:]) > MOST_FORCE
 
 
 def is_off_the_earth(latitude: Any, longitude: Any) -> Any:
