@@ -11,7 +11,8 @@ pytestmark = pytest.mark.optimised
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("monte-carlo.md", "live.md")
+SLOW = ("monte-carlo.md", "live.md", "tutorial-study.md", "tuning.md", "design.md", "faults.md")
+SLOW += ("filtering.md",)
 # By tests that also check what they give.
 RUN_ELSEWHERE = ("sensors.md", "navigator.md")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
-from jax.interpreters import partial_eval
 
 from gekf_jax.accel.scalarize.graph import Node, from_list
+from gekf_jax.accel.scalarize.program import without_dead_code
+from gekf_jax.accel.scalarize.unroll import Follower
+from gekf_jax.export.expressions import can_express
 from gekf_jax.export.interface import Call, Field, Library, Parameter, Struct, Values
-from gekf_jax.export.scalars import Follower
 from gekf_jax.export.statements import Body, Place, needed
 from gekf_jax.export.text import WIDTH, initializer, wrapped
 
@@ -31,7 +31,7 @@ class Function:
         inputs = {parameter.name: parameter.type.value for parameter in call.inputs}
         examples = library.settings.value, library.filter.value, inputs
         self._traced = jax.jit(call.function).trace(*examples)
-        self._follower = Follower()
+        self._follower = Follower(can_express)
         graph = self._follower.graph
 
         def variables(example: np.ndarray) -> np.ndarray:
@@ -40,7 +40,8 @@ class Function:
             )
 
         self._settings, self._filter, self._inputs = given = jax.tree.map(variables, examples)
-        results = self._follower.evaluate(_pruned(self._traced.jaxpr), jax.tree.leaves(given))
+        program = without_dead_code(self._traced.jaxpr)
+        results = self._follower.evaluate(program, jax.tree.leaves(given))
         tree = jax.tree.structure(self._traced.out_info)
         self._code, self._changed, self._output = jax.tree.unflatten(tree, results)
         nodes = set(needed(node for result in results for node in result.flat))
@@ -129,13 +130,6 @@ class Function:
         if call.filter != "ignores":
             lines.append("if (!are_valid(settings)) return GEKF_BAD_SETTING;")
         return lines
-
-
-def _pruned(program: Any) -> Any:
-    """Without dead code, which would take time to follow."""
-    wanted = [True] * len(program.out_avals)
-    jaxpr, _ = partial_eval.dce_jaxpr(program.jaxpr, wanted, instantiate=True)
-    return ClosedJaxpr(jaxpr, program.consts)
 
 
 def _places(name: str, kind: Field | Struct, nodes: Any) -> Iterator[tuple[Node, Place]]:

@@ -62,6 +62,7 @@ def assert_agrees(scenario, settings, runs=1000, blocks=("attitude", "position",
     return analysis
 
 
+@pytest.mark.slow
 def test_the_analysis_agrees_with_a_thousand_runs_with_right_and_wrong_beliefs(town):
     right = assert_agrees(town, town.settings())
     poor = replace(town, imu=replace(town.imu, accel_noise=3 * town.imu.accel_noise))
@@ -161,6 +162,7 @@ def design(file, out, *options):
 KEYS = "--vary", "imu.gyro_noise", "imu.accel_noise", "--runs", "1000"
 
 
+@pytest.mark.slow
 def test_the_design_meets_its_requirement_closely_on_fresh_seeds(file, tmp_path, keeps_layout):
     summary = design(file, tmp_path, *KEYS)
     keeps_layout("design", tmp_path, "v3")

@@ -67,6 +67,7 @@ def test_a_consumer_imu_is_never_overconfident(study):
     assert min(block["coverage"] for block in blocks.values()) > 0.985
 
 
+@pytest.mark.slow
 def test_the_configuration_of_gekf_simulate_is_the_same_study(folder, study):
     arguments = folder / "tunnel.toml", "--config", folder / "config.toml"
     again = summary("montecarlo", *arguments, out=folder / "again")

@@ -39,6 +39,7 @@ def test_scenario_files_are_white_unless_they_say_otherwise(tmp_path):
     assert (receiver.slow_sigma, receiver.slow_time) == ((1, 1, 3), 120)
 
 
+@pytest.mark.slow
 def test_the_navigator_is_consistent_with_both_parts():
     study = car(position_sigma=0.5, slow_sigma=(1.5, 1.5, 3), slow_time=30)
     study = replace(study, vehicle="free")

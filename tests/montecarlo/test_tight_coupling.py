@@ -7,6 +7,7 @@ from gekf_jax.sensors import Satellites
 from gekf_jax.simulation import SensorSpec
 
 
+@pytest.mark.slow
 def test_a_study_of_ranges_is_consistent_and_shares_the_receivers_outages():
     car = scenario("car")
     gnss = dataclasses.replace(car.gnss, outages=((40, 10),))

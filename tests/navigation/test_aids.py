@@ -145,6 +145,7 @@ def test_a_changed_setting_changes_the_output(car, ending, key):
     assert np.abs(run(**{table: {name: value}}) - usual).max() > 1e-9
 
 
+@pytest.mark.slow
 def test_each_setting_of_a_site_and_a_stated_start_changes_the_output(car, ending):
     def run(changed):
         tables = {}
@@ -162,6 +163,7 @@ def test_each_setting_of_a_site_and_a_stated_start_changes_the_output(car, endin
 
 
 @pytest.mark.parametrize("table", FURTHER)
+@pytest.mark.slow
 def test_a_changed_optional_setting_changes_the_output(car, table):
     given = {"start": {"roll_pitch_yaw": [0, -0.1, -2.0]}, "vehicle": {"kind": "free"}}
     settings = car.settings.replace(standstill={"detect": False}, **given)

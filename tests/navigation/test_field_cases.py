@@ -150,6 +150,7 @@ def test_a_500_km_leg(make_logs, inside):
     assert inside(errors) > 0.97
 
 
+@pytest.mark.slow
 def test_another_filter_in_another_frame_agrees(road):
     usual, _ = road.run(smooth=True)
     other, _ = road.run(smooth=True, filter="invariant", frame="ned")

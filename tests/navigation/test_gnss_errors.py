@@ -137,6 +137,7 @@ def test_bounds_follow_the_solution_type(town, smooth):
     assert all(np.abs(e.error["position"][time > 121]).max() < 0.1 for e in runs)
 
 
+@pytest.mark.slow
 def test_a_receiver_that_lags_in_turns(town):
     """Its fixes are an alpha-beta filter's, whose velocity lags too."""
     rng, exact = np.random.default_rng(1), town.gnss

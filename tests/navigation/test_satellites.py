@@ -86,6 +86,7 @@ def test_a_reflected_signal_costs_only_itself(logs, table, clean):
     assert not history.recovered.any() and worst(errors) < worst(clean[1]) + 0.5
 
 
+@pytest.mark.slow
 def test_a_lasting_error_in_the_rates_does_not_add_up(logs, table):
     # As from an antenna that sinks at 0.1 m/s.
     sine = np.sin(np.radians(np.array(SKY)[table["satellite"].astype(int) - 1, 1]))
@@ -106,6 +107,7 @@ def test_a_clock_jump_moves_the_clock_alone(logs, table, clean, jump):
     assert solution.aids["satellites"].gate_weight.min() > 0.9
 
 
+@pytest.mark.slow
 def test_three_satellites_drift_less_than_none_and_one_does_no_harm(logs, table, inside):
     late = table["time"] >= 30
     ends = {}
@@ -131,6 +133,7 @@ def test_a_filter_that_is_lost_follows_the_ranges_again(logs, table):
     assert solution.aids["satellites"].recovered.any() and worst(errors, since=60) < 3
 
 
+@pytest.mark.slow
 def test_a_channel_forgets_its_last_satellite_also_when_smoothed(logs, table, inside):
     swapped = (table["satellite"] == 2) & (table["time"] > 45)
     table = table | {"satellite": np.where(swapped, 77, table["satellite"])}
@@ -206,6 +209,7 @@ def test_what_cannot_be_navigated_is_refused(logs, table):
         navigate(Recording(logs.imu, fixes, sensors={"satellites": readings}))
 
 
+@pytest.mark.slow
 def test_four_satellites_with_uncorrected_ranges_have_wide_bounds(logs, table):
     receiver = dataclasses.replace(RECEIVER, common_sigma=Satellites().common_sigma)
     # The ionosphere delays a low satellite most, and these four are all in one half of the sky.

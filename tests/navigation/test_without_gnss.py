@@ -107,6 +107,7 @@ def test_anchors_in_one_plane_leave_two_places_until_the_start_is_stated():
         assert log.fixes.geodetic[0, 2] - ORIGIN[2] == pytest.approx(found, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_good_gyro_finds_the_heading_of_the_site():
     log = flight("tactical")
     settings = INDOORS.replace(imu={"preset": "tactical"})
@@ -207,6 +208,7 @@ def test_ranges_need_a_site_and_their_anchors():
         prepare(recording, INDOORS.replace(ranges={"anchors": ANCHORS[:4]}))
 
 
+@pytest.mark.slow
 def test_the_underwater_scenario_is_consistent():
     study = gekf.monte_carlo(gekf.scenario("underwater"), runs=128).filters["gekf"]
     assert study.nees.inside[-1]

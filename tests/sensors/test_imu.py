@@ -31,6 +31,7 @@ def test_the_simulated_errors_are_a_drift_and_a_matrix():
     assert np.diff(drift, axis=0).std() == pytest.approx(driving, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_navigator_is_consistent_with_them():
     scenario = replace(DRONE, imu=gekf.ImuSpec.preset("industrial", **FURTHER))
     result = gekf.monte_carlo(scenario, navigator=True, runs=64).filters["gekf"]

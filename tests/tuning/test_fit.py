@@ -120,6 +120,7 @@ class Climb(Sensor):
         return -state.velocity_ned[2:]
 
 
+@pytest.mark.slow
 def test_a_sensor_of_ones_own_has_its_sigma_and_delay_fitted(log, referenced, right):
     time, truth = np.arange(1.0, 109, 0.1), referenced.reference
     value = np.interp(time - 0.2, truth.time, -truth.velocity[:, 2])

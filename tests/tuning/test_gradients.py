@@ -119,6 +119,7 @@ def test_windows_add_up_to_the_whole(loss):
     assert len(parts) > 2 and sum(parts) == pytest.approx(loss.at(np.zeros(len(NAMES)))[0].value)
 
 
+@pytest.mark.slow
 def test_adam_nears_the_optimum_by_itself(log, right, monkeypatch):
     reached, adam = [], Search.adam
     monkeypatch.setattr(Search, "adam", lambda self: (adam(self), reached.append(self.point.x)))

@@ -35,6 +35,7 @@ def start(right):
     return right.replace(gnss={"correlated": False})
 
 
+@pytest.mark.slow
 def test_a_function_is_learned_from_two_logs(flights, start):
     result = tune(flights, start, parameters=[], learn=["gnss_position", "imu"])
     learning = result.learning

@@ -36,11 +36,7 @@ class Program:
 
     @functools.cached_property
     def jaxpr(self) -> Any:
-        """Without dead code, which would take time to follow and have cotangents of its own."""
-        traced = jax.make_jaxpr(self.function)(*self.inputs)
-        wanted = [True for _ in traced.out_avals]
-        jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, wanted, instantiate=True)
-        return core.ClosedJaxpr(jaxpr, traced.consts)
+        return without_dead_code(jax.make_jaxpr(self.function)(*self.inputs))
 
     @functools.cached_property
     def constant(self) -> list[np.ndarray]:
@@ -53,6 +49,13 @@ class Program:
         if self.interpreter:
             return self.interpreter(graph, arguments)
         return evaluate(graph, self.jaxpr, arguments)
+
+
+def without_dead_code(traced: Any) -> Any:
+    """A closed jaxpr. Dead code would take time to follow, and have cotangents of its own."""
+    wanted = [True for _ in traced.out_avals]
+    jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, wanted, instantiate=True)
+    return core.ClosedJaxpr(jaxpr, traced.consts)
 
 
 class Level(NamedTuple):

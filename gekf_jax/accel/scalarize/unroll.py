@@ -1,4 +1,4 @@
-"""Follow a traced function to single numbers, on the graph that `scalarize` uses.
+"""Follow a traced function to single numbers, for a language that has no arrays.
 
 Loops are unrolled and both sides of a branch are computed, so a call takes the same time whatever
 its arguments.
@@ -7,7 +7,7 @@ its arguments.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,17 +20,16 @@ from numpy.typing import NDArray
 from gekf_jax.accel.scalarize import control, interpret, products
 from gekf_jax.accel.scalarize.graph import Graph, Node, from_list
 from gekf_jax.accel.scalarize.interpret import MOVES, Operation, is_constant
-from gekf_jax.export.expressions import can_express
 
 _LIBRARIES = tuple(module.__path__[0] for module in (jax, equinox))
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[2])
 _REDUCTIONS = interpret.REDUCTIONS | {"reduce_prod": "mul"}
 # More operations than this would not fit in a microcontroller's memory.
 _MOST_OPERATIONS = 1_000_000
 
 
 class Refusal(NamedTuple):
-    """An operation that has no form in C. It is an error only if a result depends on it."""
+    """An operation that has no scalar form. It is an error only if a result depends on it."""
 
     operation: str
     place: str
@@ -39,12 +38,16 @@ class Refusal(NamedTuple):
 class Follower:
     """Turns jaxprs into the scalar nodes of one graph.
 
+    Args:
+        can_express: whether an elementwise operation, by its name and its result's type, may stay.
+
     Attributes:
         graph: holds the nodes.
         stages: for each node, the number of the array operation that made it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, can_express: Callable[[str, Any], bool]) -> None:
+        self._can_express = can_express
         self.graph = Graph()
         self.stages: dict[Node, int] = {}
         self._count = itertools.count()
@@ -149,7 +152,7 @@ class Follower:
             return self.graph.constants(np.full(out.shape, name == "eq"), bool)
         if name in ("mul", "pow"):
             args = [self._converted(arg, out.dtype) for arg in args]
-        if not can_express(name, out.dtype):
+        if not self._can_express(name, out.dtype):
             return None
         result = self._each(name, args, out)
         # An index must be known now, where it can be.
