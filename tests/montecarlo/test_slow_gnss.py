@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from gekf_jax import monte_carlo, scenario, simulate
 from gekf_jax.geometry.host import offsets

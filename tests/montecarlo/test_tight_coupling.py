@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 
 from gekf_jax import monte_carlo, scenario
 from gekf_jax.sensors import Satellites
