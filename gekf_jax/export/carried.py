@@ -151,8 +151,8 @@ def unless_bad(code: Any, *conditions: Any) -> Array:
 
 def is_reading(value: Array, sigma: Array) -> Array:
     """Whether some component is there, and all that is not NaN is possible."""
-    is_possible = ~jnp.isinf(value) & ~jnp.isinf(sigma) & ~(sigma <= 0)
-    return is_possible.all() & ~jnp.isnan(value).all()
+    is_impossible = jnp.isinf(value).any() | (jnp.isinf(sigma) | (sigma <= 0)).any()
+    return ~is_impossible & ~jnp.isnan(value).all()
 
 
 @dataclasses.dataclass(frozen=True)

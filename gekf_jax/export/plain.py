@@ -80,8 +80,17 @@ class _Export:
         self._inputs = Leaves(_row(schedule.inputs, 0))
         self._names = carried.update_names(sorted(schedule.aids))
         self._memory = {name: aid.initial_memory() for name, aid in schedule.aids.items()}
-        sizes = [np.shape(aid.value)[1] for aid in schedule.aids.values()]
-        self._carrier = Carrier(belief, self._memory, sizes, precision)
+        # A residual may be shorter than its reading, as that of a quaternion is.
+        self._sizes = {}
+        for name, aid in schedule.aids.items():
+            first = _row((aid.value, aid.context), 0)
+            self._sizes[name] = jax.eval_shape(aid.sensor.residual, belief.state, *first).size
+        self._carrier = Carrier(belief, self._memory, list(self._sizes.values()), precision)
+
+    def _reading(self, name: str, row: int) -> tuple:
+        aid = self._schedule.aids[name]
+        sigma = np.broadcast_to(aid.sigma, (len(aid.value), self._sizes[name]))
+        return _row((aid.value, sigma, aid.context), row)
 
     def library(self) -> Library:
         state = self._start.state
@@ -106,10 +115,10 @@ class _Export:
 
     def _update(self, name: str) -> Call:
         aid = self._schedule.aids[name]
-        value, sigma, context = _reading(aid, 0)
+        value, sigma, context = self._reading(name, 0)
         inputs = [
             Parameter("value", Field("value", value), "the reading; NaN for a missing component."),
-            Parameter("sigma", Field("sigma", sigma), "its 1σ, which is positive."),
+            Parameter("sigma", Field("sigma", sigma), "the 1σ of its residual, which is positive."),
             *carried.context_parameter(self._names[name], context, "what the sensor is handed."),
         ]
         gate = ", behind its gate" if isinstance(aid, GatedAid) else ". It has no gate"
@@ -137,7 +146,7 @@ class _Export:
 
     def _updated(self, name: str, settings: Values, values: Values, given: Values) -> tuple:
         aid = self._schedule.aids[name]
-        context = Leaves(_reading(aid, 0)[2]).tree(given.get("context", {}))
+        context = Leaves(self._reading(name, 0)[2]).tree(given.get("context", {}))
         if isinstance(aid, GatedAid):
             context = values["time"], context
         reading = Reading(given["value"], given["sigma"], context, None)
@@ -158,13 +167,13 @@ class _Export:
             inputs = self._inputs.values(_row(schedule.inputs, step))
             call("gekf_predict", inputs=inputs, dt=np.asarray(schedule.dt)[step])
             for name, function in self._names.items():
-                value, sigma, context = _reading(schedule.aids[name], rows[name][turn])
+                value, sigma, context = self._reading(name, rows[name][turn])
                 call(function, value=value, sigma=sigma, context=Leaves(context).values(context))
             call("gekf_estimate")
         call("gekf_predict", inputs=inputs, dt=-1.0)
         for name, function in self._names.items():
             aid = schedule.aids[name]
-            value, sigma, context = _reading(aid, rows[name][0])
+            value, sigma, context = self._reading(name, rows[name][0])
             given = {"sigma": sigma, "context": Leaves(context).values(context)}
             call(function, value=value + np.inf, **given)
             if isinstance(aid, GatedAid):
@@ -177,9 +186,3 @@ def _first_rows(aid: Aid) -> np.ndarray:
     """Those of its first readings, repeated if there are few."""
     due = np.zeros(0, int) if aid.due is None else np.flatnonzero(aid.due)
     return np.resize(due if len(due) else np.arange(len(aid.value)), _VECTORS)
-
-
-def _reading(aid: Aid, row: int) -> tuple:
-    value = np.asarray(aid.value)[row]
-    sigma = np.broadcast_to(aid.sigma, np.shape(aid.value))[row]
-    return value, sigma, _row(aid.context, row)

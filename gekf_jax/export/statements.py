@@ -173,7 +173,8 @@ class Body:
         if isinstance(target, Place):
             return [f"{target} = {value};"]
         place = self._places[target]
-        declared = f"const {type_of(target.dtype)} " if place.entry is None else ""
+        # Not const: C++ would find some of them to be constants, and warn of those beside && or ||.
+        declared = f"{type_of(target.dtype)} " if place.entry is None else ""
         return [f"{declared}{place} = {value};"]
 
     def _loop(self, group: list[_Statement]) -> list[str]:

@@ -14,6 +14,7 @@ from gekf_jax.cli.app import main
 from gekf_jax.export import export_filter, export_navigator
 from gekf_jax.export.text import comment, identifiers
 from gekf_jax.filtering.gate import GatedAid
+from gekf_jax.ins import GyroSample, StarTracker, attitude_filter, attitude_start
 
 BEACON = """
 import jax.numpy as jnp
@@ -90,6 +91,16 @@ def test_any_filter_with_any_of_the_operations(tmp_path, make, precision):
     assert "the gate rejects 1 " in make(tmp_path, "test")
     header = (tmp_path / "gekf.h").read_text()
     assert "gekf_update_my_probe(" in header and "double dynamics_stiffness;" in header
+
+
+def test_a_quaternion_has_a_shorter_residual(tmp_path, make):
+    filter = attitude_filter("gekf", gyro_noise=3e-7, gyro_bias_walk=3e-10)
+    belief = attitude_start([0, 0, 0, 1], attitude_sigma=0.02, gyro_bias_sigma=1e-6)
+    stars = gekf.Aid(StarTracker(), np.tile([0, 0, 0, 1.0], (3, 1)), 1e-3)
+    schedule = gekf.Schedule(np.ones(3), GyroSample(np.full((3, 3), 1e-3)), {"stars": stars})
+    export_filter(filter, belief, schedule, tmp_path)
+    assert "vectors match JAX" in make(tmp_path, "test")
+    assert "const double value[4]" in (tmp_path / "gekf.h").read_text()
 
 
 def sorts(x, context):
