@@ -133,7 +133,9 @@ def as_python(matrix: Callable[..., Any], size: int) -> Callable[[Motion], Any]:
     if not isinstance(matrix, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         return matrix
     pointer = ctypes.POINTER(ctypes.c_double)
-    function = ctypes.cast(matrix, ctypes.CFUNCTYPE(None, *[pointer] * 6))
+    parameters = [pointer for _ in (*Motion._fields, "F")]
+    signature = ctypes.CFUNCTYPE(None, *parameters)
+    function = ctypes.cast(matrix, signature)
 
     def call(motion: Motion) -> NDArray:
         F = np.zeros(_ROOM)
