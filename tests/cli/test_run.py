@@ -210,8 +210,13 @@ def test_a_second_process_runs_from_the_kept_traces_with_no_plotting_library(car
 def test_a_native_log_with_no_settings(recordings, tmp_path):
     assert gekf("run", recordings / "native/ardupilot/log171.bin", "--out", tmp_path) == 0
     results = summary(tmp_path)
-    assert (np.degrees(results["onboard"]["attitude"][:2]) < 3).all()
+    assert (np.degrees(results["onboard"]["attitude"]) < 3).all()
     assert results["aids"]["magnetometer"]["used"] > 300
-    assert -0.3 < results["clock"]["offset"] < -0.1 and results["clock"]["drift"] == 0
+    # The reader takes the usual 0.12 s off the stamps. This receiver's velocity is later still.
+    assert results["clock"] == {"offset": 0, "drift": 0}
+    finding = results["findings"][0]
+    late = re.search(r'Set gnss.velocity_delay = "(.+) s"', finding["text"])
+    assert 0.2 < 0.12 + float(late[1]) < 0.3
+    assert "the best value is used" in finding["text"]
     assert "Against the autopilot" in (tmp_path / "report.html").read_text()
     assert len(np.loadtxt(tmp_path / "solution.tum")) == results["samples"]

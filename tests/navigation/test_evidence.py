@@ -234,6 +234,25 @@ def test_a_clock_offset_is_found_from_positions_alone(town, late):
     assert worst_share(solution, town) > 0.95
 
 
+def test_a_late_velocity_is_not_taken_for_a_clock_offset(town):
+    fixes = town.gnss
+    earlier = [np.interp(fixes.time - 0.5, fixes.time, axis) for axis in fixes.velocity.T]
+    solution, _ = town.changed("gnss", velocity=np.column_stack(earlier)).run()
+    finding = only_finding(solution)
+    assert finding.setting == "gnss.velocity_delay"
+    assert "position_delay" not in finding.text
+    assert solution.settings.gnss.velocity_delay == pytest.approx(0.5, abs=0.1)
+    assert solution.settings.gnss.position_delay == 0
+    assert worst_share(solution, town) > 0.95
+
+
+def test_late_fixes_with_a_velocity_are_one_clock_offset(town):
+    solution, _ = town.changed("gnss", time=town.gnss.time + 0.5).run()
+    assert only_finding(solution).setting == "gnss.position_delay"
+    assert solution.settings.gnss.position_delay == pytest.approx(0.5, abs=0.1)
+    assert solution.settings.gnss.velocity_delay == solution.settings.gnss.position_delay
+
+
 def test_a_scale_error_beyond_its_sigma_is_named(town):
     solution, _ = town.changed("imu", gyro=0.85 * town.imu.gyro).run()
     assert only_finding(solution).setting == "imu.gyro_scale_sigma"

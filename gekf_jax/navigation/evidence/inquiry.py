@@ -144,6 +144,7 @@ class _Inquiry:
         proposed += offsets.misplaced(examiner, outcome, until)
         proposed += north.turned_site(examiner, outcome, until)
         proposed += offsets.of_clock(examiner, outcome, until)
+        proposed += list(offsets.of_one_delay(examiner, outcome, proposed, until))
         proposed += rest.swinging(examiner, outcome, until)
         if episode is not None or noise.strains_imu(examiner, outcome, until):
             proposed += noise.too_small(examiner, outcome, until)
@@ -200,7 +201,7 @@ class _Inquiry:
         earlier = self.faults.pop(best.cause, None)
         if earlier is not None and earlier.undo:
             evidence += earlier.evidence
-            undo = earlier.undo
+            undo |= earlier.undo
         self._adopt(best)
         self._drop_needless()
         allowances = [self._covering(one) for one in rivals]

@@ -5,7 +5,7 @@ Fisher's information. Only where the score objects do Gauss-Newton steps follow.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Allowance, Explanation, tables_of_aids
 from gekf_jax.navigation.evidence.outcome import MARGIN, Outcome, gain, gain_from_sigmas, separation
 from gekf_jax.navigation.evidence.wording import assignment
+from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import GnssLog
 from gekf_jax.screening.clock_offset import LEAST_OFFSET
 from gekf_jax.screening.motion_match import likely_shifts
@@ -73,18 +74,18 @@ def offsets_of(outcome: Outcome) -> list[Offset]:
     found = []
     for name in dict.fromkeys(tables[aid] for aid in outcome.measured if aid in tables):
         table = settings.tables[name]
-        delays = []
+        delays = _delays(table)
         for key, declared in numeric_settings(table).items():
             value = getattr(table, key)
-            if key.endswith("delay"):
-                delays.append(key)
-            elif declared.sign == "any" and declared.fit != "never" and value is not None:
+            if key in delays:
+                continue
+            if declared.sign == "any" and declared.fit != "never" and value is not None:
                 unit = parse_unit(declared.unit)
                 found.append(
                     Offset(name, (key,), value.size, _PRIORS.get(unit.dimension, unit.factor))
                 )
         if delays:
-            found.append(Offset(name, tuple(delays), 1, _PRIORS[parse_unit("s").dimension]))
+            found.append(Offset(name, delays, 1, _PRIORS[parse_unit("s").dimension]))
     return found
 
 
@@ -141,6 +142,28 @@ def of_clock(examiner: Examiner, old: Outcome, until: float) -> Iterator[Explana
                     yield fitted(examiner, old, start, clock, until)
 
 
+def of_one_delay(
+    examiner: Examiner, old: Outcome, proposed: list[Explanation], until: float
+) -> Iterator[Explanation]:
+    """One of a sensor's delays alone, where it beats the `proposed` offset of their common clock.
+
+    A receiver that smooths its velocity makes that later than its position.
+    """
+    for clock in offsets_of(old):
+        rivals = [one for one in proposed if (one.about, one.keys) == (clock.table, clock.keys)]
+        common = max(rivals, key=lambda one: one.evidence(old), default=None)
+        if len(clock.keys) == 1 or common is None or common.evidence(old) < MARGIN:
+            continue
+        shifted = common.outcome.account.settings.tables[clock.table]
+        for key in clock.keys:
+            account = old.account.changed(clock.table, **{key: getattr(shifted, key)})
+            start = examiner.afresh(account, until)
+            if gain(start, common.outcome) > 0:
+                alone = fitted(examiner, old, start, clock._replace(keys=(key,)), until)
+                if alone.evidence(old) > common.evidence(old) + MARGIN:
+                    yield alone
+
+
 def fitted(
     examiner: Examiner,
     old: Outcome,
@@ -168,14 +191,7 @@ def fitted(
     variance = np.einsum("itq,ij,jtq->tq", last.track, covariance, last.track)
     names = [f"{offset.table}.{key}" for key in offset.keys]
     cure = " and ".join(assignment(best.account.settings, name) for name in names)
-    fault = f"The readings do not fit {assignment(old.account.settings, names[0])}."
-    if offset.keys[0].endswith("delay"):
-        before, after = (o.account.settings.tables[offset.table] for o in (old, best))
-        late = getattr(after, offset.keys[0]) - getattr(before, offset.keys[0])
-        fault = (
-            f"The motion shows an offset between the clocks: the {offset.table} stamps are "
-            f"{abs(late):.2f} s {'late' if late > 0 else 'early'} against the IMU's."
-        )
+    fault = _fault(offset, old.account.settings, best.account.settings)
     repair = "the best value is used"
     if np.diag(covariance).max() > 0.5:
         repair += ", with wider bounds for the part of it that this motion does not show"
@@ -196,6 +212,27 @@ def fitted(
         allowance=allowance,
         keys=offset.keys,
     )
+
+
+def _fault(offset: Offset, before: Settings, after: Settings) -> str:
+    """The sentence that says what is wrong with the settings from `before`."""
+    key = offset.keys[0]
+    if not key.endswith("delay"):
+        return f"The readings do not fit {assignment(before, f'{offset.table}.{key}')}."
+    table = before.tables[offset.table]
+    late = getattr(after.tables[offset.table], key) - getattr(table, key)
+    amount = f"{abs(late):.2f} s {'late' if late > 0 else 'early'}"
+    if len(offset.keys) < len(_delays(table)):
+        reading = key.removesuffix("delay").replace("_", " ")
+        return f"The {offset.table} {reading}readings are {amount}, unlike its others."
+    return (
+        f"The motion shows an offset between the clocks: the {offset.table} stamps are "
+        f"{amount} against the IMU's."
+    )
+
+
+def _delays(table: Any) -> tuple[str, ...]:
+    return tuple(key for key in numeric_settings(table) if key.endswith("delay"))
 
 
 def _slopes(
