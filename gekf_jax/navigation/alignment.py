@@ -13,7 +13,8 @@ from gekf_jax.geometry import earth
 from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import chunks_of, filter_log, navigator_for
 from gekf_jax.navigation.guess import guess_mounting, guess_start, turned_to
-from gekf_jax.navigation.layout import PreparedLog, thin
+from gekf_jax.navigation.layout import thin
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.spans import inside
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings

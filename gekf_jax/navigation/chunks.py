@@ -17,7 +17,7 @@ from gekf_jax.filtering.run import Result
 from gekf_jax.filtering.smoother import Smoothing, backward_pass, save_everything
 from gekf_jax.filtering.state import Belief, Status
 from gekf_jax.ins.presets import error_definition
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigator.description import describe
 from gekf_jax.navigator.drive import drive
 from gekf_jax.navigator.model import Alignment

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.bank import LEARNING
-from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.prepared import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.receiver import STEADY
 from gekf_jax.navigation.solution import AidHistory, Finding, Solution
 from gekf_jax.navigation.spans import IMU, inside

@@ -11,7 +11,7 @@ from scipy.ndimage import median_filter
 
 from gekf_jax.geometry.host import level_axes, to_ecef
 from gekf_jax.navigation.evidence.explanation import Allowance
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.sensors import Satellites
 
 # The dilution of precision north, east and down that one constellation gives under an open sky.

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gekf_jax.navigation.fixes import Parabola, unknown_motion
-from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.locating import velocity_change
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.spans import inside
 from gekf_jax.navigation.stamped import Stamped
 from gekf_jax.navigator.model import Alignment

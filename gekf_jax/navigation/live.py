@@ -26,12 +26,13 @@ from gekf_jax.navigation.bank import UNKNOWN_HEADING
 from gekf_jax.navigation.chunks import navigator_for
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.inputs import columns_of_sensor, require_described, require_site
-from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, lay_out
+from gekf_jax.navigation.layout import lay_out
 from gekf_jax.navigation.live_checks import ClockCheck, FixCheck, Problems, SampleCheck
 from gekf_jax.navigation.live_filter import LiveFilter
 from gekf_jax.navigation.live_start import StartSearch
 from gekf_jax.navigation.live_witnesses import contradicted
 from gekf_jax.navigation.offline import admit_unknown_heading
+from gekf_jax.navigation.prepared import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.recent import LiveReading, Recent, checked, checked_sample
 from gekf_jax.navigation.sampling import ImuSignal
 from gekf_jax.navigation.solution import Finding

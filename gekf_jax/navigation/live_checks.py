@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from gekf_jax.navigation.layout import LONGEST_GAP
+from gekf_jax.navigation.prepared import LONGEST_GAP
 from gekf_jax.screening import limits
 from gekf_jax.screening.repeats import RepeatWatch
 

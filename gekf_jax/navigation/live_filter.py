@@ -15,10 +15,10 @@ import numpy as np
 from gekf_jax.filtering.gate import Trust
 from gekf_jax.filtering.state import Status
 from gekf_jax.navigation.chunks import begin_run
-from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.live_history import RecentInnovations
 from gekf_jax.navigation.live_witnesses import doubted, with_doubts
 from gekf_jax.navigation.packed import Packing, Stepper, pack_rows, pack_run, stepper
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.recent import LiveReading
 from gekf_jax.navigator.navigator import Navigator
 from gekf_jax.sensors.sensor import Sensor

@@ -7,7 +7,7 @@ import numpy as np
 
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation.alignment import align
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.settings import Settings
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gekf_jax.filtering.gate import Trust
 from gekf_jax.navigation.evidence.explanation import tables_of_aids
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.solution import AidHistory, Finding
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.sensors.capabilities import Assumption

@@ -26,8 +26,9 @@ from gekf_jax.navigation.evidence.explanation import Allowance
 from gekf_jax.navigation.evidence.inquiry import Verdict, inquire
 from gekf_jax.navigation.evidence.outcome import NAVIGATED
 from gekf_jax.navigation.inputs import with_logged_settings
-from gekf_jax.navigation.layout import LONGEST_GAP, PreparedLog, prepare
+from gekf_jax.navigation.layout import prepare
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.prepared import LONGEST_GAP, PreparedLog
 from gekf_jax.navigation.scoring import score_outages
 from gekf_jax.navigation.solution import AidHistory, Solution, history_columns
 from gekf_jax.navigation.spans import IMU, inside

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from gekf_jax.checks import InputError
 from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.geometry.host import euler_angles, offsets, wrapped
-from gekf_jax.navigation.layout import LONGEST_GAP
 from gekf_jax.navigation.outages import Outage, withheld
+from gekf_jax.navigation.prepared import LONGEST_GAP
 from gekf_jax.navigation.solution import OutageScore, Solution
 from gekf_jax.records import GnssLog, Trajectory
 from gekf_jax.sensors.gnss import Gnss

@@ -4,8 +4,9 @@ from gekf_jax.simulation.constellation import Constellation, simulate_pseudorang
 from gekf_jax.simulation.imu import ImuErrors
 from gekf_jax.simulation.requirements import Requirement
 from gekf_jax.simulation.runs import add_errors
-from gekf_jax.simulation.scenarios import GnssSpec, Scenario, SensorSpec
+from gekf_jax.simulation.scenarios import Scenario
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
+from gekf_jax.simulation.sensor_specs import GnssSpec, SensorSpec
 from gekf_jax.simulation.truth import true_motion
 
 __all__ = [

@@ -14,7 +14,7 @@ from gekf_jax.ins.state import nav_state
 from gekf_jax.records import Trajectory
 from gekf_jax.sensors.reading import context_of, sigma_of
 from gekf_jax.sensors.sensor import Sensor
-from gekf_jax.simulation.scenarios import SensorSpec
+from gekf_jax.simulation.sensor_specs import SensorSpec
 from gekf_jax.simulation.streams import Draws, FirstDraws, Outliers, key_for
 
 BlockValues = dict[str, Array]

@@ -7,8 +7,9 @@ from math import radians
 from gekf_jax.checks import InputError
 from gekf_jax.sensors import Barometer, BodyVelocity
 from gekf_jax.simulation.imu import ImuErrors
-from gekf_jax.simulation.scenarios import GnssSpec, Scenario, SensorSpec
+from gekf_jax.simulation.scenarios import Scenario
 from gekf_jax.simulation.segments import Drive, Fly, Start, Steady
+from gekf_jax.simulation.sensor_specs import GnssSpec, SensorSpec
 from gekf_jax.specs import ImuSpec, StartSpec
 
 _START = Start(latitude=radians(38.4), longitude=radians(-76.5), height=244.0)

@@ -17,7 +17,8 @@ from gekf_jax.sensors.imu import imu_states
 from gekf_jax.simulation.aiding import BlockValues, Sensed, SimulatedSensor, TrueRows
 from gekf_jax.simulation.imu import ImuErrors, draw_imu_errors, measure_imu
 from gekf_jax.simulation.receiver import SimulatedReceiver, TrueFixes
-from gekf_jax.simulation.scenarios import Scenario, SensorSpec
+from gekf_jax.simulation.scenarios import Scenario
+from gekf_jax.simulation.sensor_specs import SensorSpec
 from gekf_jax.simulation.streams import Draws, FirstDraws, key_for
 from gekf_jax.specs import ImuSpec
 

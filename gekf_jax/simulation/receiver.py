@@ -13,7 +13,7 @@ from gekf_jax.geometry import earth
 from gekf_jax.geometry.vectors import Vector
 from gekf_jax.sensors.gnss import AIDS, SLOW
 from gekf_jax.simulation.aiding import BlockValues, Sensed
-from gekf_jax.simulation.scenarios import GnssSpec
+from gekf_jax.simulation.sensor_specs import GnssSpec
 from gekf_jax.simulation.streams import Draws, FirstDraws, Outliers
 
 

@@ -16,7 +16,8 @@ from gekf_jax.records import GnssLog, Trajectory
 from gekf_jax.simulation.course import Course, Progress, follow
 from gekf_jax.simulation.declared import require_choice
 from gekf_jax.simulation.perfect import Truth, observe, observe_path
-from gekf_jax.simulation.scenarios import GnssSpec, Scenario
+from gekf_jax.simulation.scenarios import Scenario
+from gekf_jax.simulation.sensor_specs import GnssSpec
 
 _CHUNK = 1024
 # The fastest that north may swing round (rad/s) for the integration to keep its accuracy.

@@ -12,8 +12,8 @@ from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation import Settings, prepare
 from gekf_jax.navigation.inputs import with_logged_settings
-from gekf_jax.navigation.layout import PreparedLog
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.records import Recording
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 from gekf_jax.tuning.learning import learn_noise, require_learnable

@@ -22,7 +22,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.compat.models import with_own_models
 from gekf_jax.navigation import Settings
 from gekf_jax.navigation.chunks import one_form
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigator.model import IMU_NOISES, imu_features
 from gekf_jax.sensors.capabilities import NoiseFactors
 from gekf_jax.sensors.noise import NoiseNetwork, factors

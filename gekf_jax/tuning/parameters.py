@@ -15,7 +15,7 @@ import numpy as np
 from gekf_jax.checks import InputError
 from gekf_jax.fields import numeric_settings
 from gekf_jax.navigation import Settings
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.sensors.sensor import Source, label_of
 from gekf_jax.tuning.receiver import with_slow_errors_of
 from gekf_jax.units import parse_unit

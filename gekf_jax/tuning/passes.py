@@ -15,8 +15,9 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.navigation import Settings, align, prepare
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.chunks import CHUNK, Chunk, chunks_of, navigator_for
-from gekf_jax.navigation.layout import PreparedLog, thin
+from gekf_jax.navigation.layout import thin
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.stamped import nearest
 from gekf_jax.navigator.model import Alignment
 from gekf_jax.navigator.navigator import Navigator

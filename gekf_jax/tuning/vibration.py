@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gekf_jax.navigation import Settings
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 
 _SENSORS = ("gyro", "accel")
 # Samples vibrate if their noise is this many times as large in some spans of this length (s).

@@ -15,8 +15,9 @@ from gekf_jax.navigation.alignment import SEARCH_RATE, Aligner, Stretch
 from gekf_jax.navigation.chunks import CHUNK, Chunk, Filtered, filter_chunk, navigator_for
 from gekf_jax.navigation.evidence.account import Account
 from gekf_jax.navigation.evidence.outcome import MARGIN, NAVIGATED, Outcome, Part, Residuals, Track
-from gekf_jax.navigation.layout import PreparedLog, prepare, thin
+from gekf_jax.navigation.layout import prepare, thin
 from gekf_jax.navigation.outages import Outage
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.solution import history_columns
 from gekf_jax.navigation.spans import inside
 from gekf_jax.navigator.drive import drive

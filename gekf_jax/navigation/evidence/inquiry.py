@@ -37,7 +37,7 @@ from gekf_jax.navigation.evidence.stakes import (
     tilt_of,
 )
 from gekf_jax.navigation.evidence.triage import HORIZON, REACH, is_grave, is_lost
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.solution import Finding
 from gekf_jax.navigation.spans import IMU
 from gekf_jax.navigator.settings import Settings

@@ -13,7 +13,7 @@ from gekf_jax.filtering.run import Result
 from gekf_jax.geometry.host import euler_angles, offsets, wrapped
 from gekf_jax.navigation.alignment import Stretch
 from gekf_jax.navigation.evidence.account import Account
-from gekf_jax.navigation.layout import PreparedLog
+from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.spans import channel_of, inside
 from gekf_jax.sensors.capabilities import Assumption
 from gekf_jax.sensors.standstill import STANDSTILL
