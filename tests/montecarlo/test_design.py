@@ -190,13 +190,16 @@ def test_a_design_is_tightened_where_the_analysis_is_too_hopeful(file, tmp_path,
     assert 0.9 * 6 < summary["requirements"][0]["upper"] <= 6
 
 
-def test_what_is_in_the_way_of_a_requirement_is_named(tmp_path):
+def test_what_is_in_the_way_of_a_requirement_is_named(tmp_path, capsys):
     (tmp_path / "hard.toml").write_text(FILE.replace('"6 m"', '"20 cm"'))
+    (tmp_path / "scenario.toml").write_text("# An earlier design")
     summary = design(tmp_path / "hard.toml", tmp_path, *KEYS)
     assert not summary["feasible"] and summary["requirements"][0]["verdict"] == "fail"
     assert "No values of these keys" in summary["conclusion"]
     assert next(iter(summary["requirements"][0]["shares"])) in summary["conclusion"]
-    assert not (tmp_path / "scenario.toml").exists()
+    assert not (tmp_path / "config.toml").exists()
+    assert (tmp_path / "scenario.toml").read_text() == "# An earlier design"
+    assert "scenario.toml is from an earlier run" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,8 @@ def command(
     if found.chosen.passes:
         folder.write_text("scenario.toml", dump_scenario(found.scenario))
         folder.write_text("config.toml", dump_config(used, "The navigator that was designed for."))
+    elif folder.path("scenario.toml").exists():
+        console.warn(f"{folder.path('scenario.toml')} is from an earlier run, not from this one.")
     settings = {"scenario": scenario_to_dict(scenario), "costs": costs, "config": used}
     folder.write_text("report.html", report.render(found, seed))
     folder.write_summary("design", report.summary(found), settings=settings, seed=seed)
