@@ -10,6 +10,7 @@ from gekf_jax.compat.models import with_own_models
 from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.geometry import earth
+from gekf_jax.geometry.host import moved_level, offsets
 from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import chunks_of, filter_log, navigator_for
 from gekf_jax.navigation.guess import guess_mounting, guess_start, turned_to
@@ -155,7 +156,8 @@ class Aligner:
                 opening = opening or Stretch(first, stop, segment.start)
                 return [dataclasses.replace(opening, stop=closer.first), closer]
             if opening is None and retry is None:
-                return [segment]
+                is_reckoned = moved > _LONGEST_WAIT and self.log.speeds
+                return [self._traced_back(segment, first_fix) if is_reckoned else segment]
             opening = opening or Stretch(first, stop, segment.start, None, segment.search)
             if segment.found is not None:
                 return [dataclasses.replace(opening, stop=begin), segment]
@@ -163,6 +165,26 @@ class Aligner:
                 return [opening]
             begin = int(np.searchsorted(time, retry))
             patience = 1.25 * patience
+
+    def _traced_back(self, segment: Stretch, first_fix: int) -> Stretch:
+        """With its start moved to where dead reckoning from it ends at a late first fix.
+
+        The guess is that fix's own place. A filter that is then corrected by all of the distance
+        at once is no longer linear, and the rest of the log would seem to have a fault.
+        """
+        edges = self.log.time[[segment.first, first_fix]]
+        first, stop = np.searchsorted(self.coarse.time, edges - 1e-9).tolist()
+        if segment.found is None or stop <= first:
+            return segment
+        start = segment.start
+        navigator = navigator_for(self.settings, start, self.filter, self.frame)
+        for part in filter_log(navigator, chunks_of(self.coarse, first, stop)):
+            reached = part.values["position"][part.stop - part.first - 1]
+        travelled = offsets(reached, start.geodetic)[:2]
+        if not np.isfinite(travelled).all():
+            return segment
+        geodetic = np.append(moved_level(start.geodetic, -travelled), start.geodetic[2])
+        return dataclasses.replace(segment, start=dataclasses.replace(start, geodetic=geodetic))
 
     def _closer(self, segment: Stretch, last_fix: int) -> Stretch | None:
         """A fresh start just before the heading shows, if long motion that hid it came first."""

@@ -232,8 +232,12 @@ def test_a_dive_that_starts_under_way_or_has_a_late_fix(yaw, fixes):
     for seed in range(7, 13):
         log = gekf.simulate(scenario, seed=seed)
         gnss = gekf.GnssLog(log.gnss.time[fixes], log.gnss.geodetic[fixes])
-        runs.append(compare(gekf.navigate(replace(log.recording, gnss=gnss), settings), log.truth))
+        solution = gekf.navigate(replace(log.recording, gnss=gnss), settings)
+        assert solution.findings == ()
+        runs.append(compare(solution, log.truth))
     assert_inside(*runs)
+    # The late fix is 600 m from the start.
+    assert max(np.linalg.norm(run.error["position"][0]) for run in runs) < 200
 
 
 @pytest.mark.slow
