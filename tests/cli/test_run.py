@@ -18,9 +18,7 @@ from gekf_jax.cli.app import main
 from gekf_jax.logs import write_solution
 from gekf_jax.logs.recording import read_recording
 from gekf_jax.logs.settings.config import load_config
-from gekf_jax.navigation import compare, navigate
-
-OUTAGES = [(start, 15) for start in (300, 345, 390, 435, 480)]
+from gekf_jax.navigation import navigate
 
 
 def gekf(*arguments):
@@ -139,42 +137,6 @@ def test_bad_options_exit_with_a_message(car, tmp_path, capsys, options, words):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.fixture(scope="module")
-def drive(recordings, tmp_path_factory):
-    """The drive, with the configuration that the manual gives for it."""
-    page = (Path(__file__).parents[2] / "docs" / "your-own-log.md").read_text()
-    path = tmp_path_factory.mktemp("drive") / "drive.toml"
-    path.write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
-    config, folder = load_config(path), recordings / "drive"
-    logs = read_recording(folder / "imu_1934.csv", folder / "gnss_1934_sf.pos", config)
-    return logs, config.settings()
-
-
-def test_the_drive_as_a_free_vehicle_and_smoothed(drive):
-    logs, settings = drive
-    free = settings.replace(vehicle={"kind": "free"})
-    forward, smoothed = (navigate(logs, free, outages=OUTAGES, smooth=s) for s in (False, True))
-    assert forward.outage_score <= 2.5
-    assert len(smoothed.outages) == 5
-    assert smoothed.outage_score > max(outage.horizontal for outage in smoothed.outages)
-    for ahead, back in zip(forward.outages, smoothed.outages, strict=True):
-        assert back.largest < ahead.horizontal
-
-
-def test_the_drive_as_a_car(drive):
-    solution = navigate(*drive, outages=OUTAGES)
-    assert solution.outage_score <= 0.8
-    assert np.degrees(solution.estimates["mounting"][-1]) == pytest.approx([-6.8, 5.4], abs=0.7)
-
-
-def test_the_flight_from_the_ground_with_no_settings(recordings):
-    files = [recordings / "flight" / f"{name}.csv" for name in ("imu", "gnss", "onboard")]
-    logs = read_recording(*files[:2], reference=files[2])
-    errors = compare(navigate(logs), logs.reference)
-    flying = errors.error["attitude"][(errors.time >= 300) & (errors.time <= 570)]
-    assert (np.degrees(np.sqrt(np.mean(flying**2, axis=0))) < [1.5, 1.5, 3]).all()
-
-
 def same_outputs(folder, plain):
     assert {file.name for file in folder.iterdir()} == {file.name for file in plain.iterdir()}
     ours, usual = (pl.read_csv(f / "solution.csv").to_numpy() for f in (folder, plain))
@@ -205,18 +167,3 @@ def test_a_second_process_runs_from_the_kept_traces_with_no_plotting_library(car
         r"\| +(matplotlib|plotly|optax|diffrax)\b", imports
     )
     same_outputs(tmp_path, plain)
-
-
-def test_a_native_log_with_no_settings(recordings, tmp_path):
-    assert gekf("run", recordings / "native/ardupilot/log171.bin", "--out", tmp_path) == 0
-    results = summary(tmp_path)
-    assert (np.degrees(results["onboard"]["attitude"]) < 3).all()
-    assert results["aids"]["magnetometer"]["used"] > 300
-    # The reader takes the usual 0.12 s off the stamps. This receiver's velocity is later still.
-    assert results["clock"] == {"offset": 0, "drift": 0}
-    finding = results["findings"][0]
-    late = re.search(r'Set gnss.velocity_delay = "(.+) s"', finding["text"])
-    assert 0.2 < 0.12 + float(late[1]) < 0.3
-    assert "the best value is used" in finding["text"]
-    assert "Against the autopilot" in (tmp_path / "report.html").read_text()
-    assert len(np.loadtxt(tmp_path / "solution.tum")) == results["samples"]

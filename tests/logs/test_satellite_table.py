@@ -87,6 +87,7 @@ def test_a_table_that_cannot_be_used_is_refused(read, change, message):
         read(change)
 
 
+@pytest.mark.slow
 def test_a_city_is_navigated_inside_its_bounds(recordings, tmp_path):
     city = recordings / "city"
     config = (

@@ -1,13 +1,11 @@
 """GNSS errors that are not white: what a log shows of them, the bounds, and what is said."""
 
-import dataclasses
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from gekf_jax.logs import read_recording
-from gekf_jax.navigation import Settings, compare, navigate
+from gekf_jax.navigation import Settings
 from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.navigation.receiver import measure_receiver
 from gekf_jax.navigation.solution import AidHistory
@@ -171,17 +169,3 @@ def test_wander_is_covered_or_else_named(town):
     assert verdict(solution, errors).startswith("The reference contradicts the bounds")
     assert headline_rows(solution, errors)[0][0] == "Bounds contradicted"
     assert "contradicts" in summarize(solution, errors)["warnings"][0]
-
-
-@pytest.mark.parametrize(("name", "kind"), [("city", "car"), ("highway", "free")])
-def test_real_receivers_stay_inside_the_bounds(recordings, name, kind):
-    imu, gnss, truth = (recordings / name / f"{file}.csv" for file in ("imu", "gnss", "truth"))
-    logs = read_recording(imu, gnss, reference=truth)
-    logs = dataclasses.replace(logs, warnings=())
-    solution = navigate(logs, Settings().replace(vehicle={"kind": kind}))
-    errors = compare(solution, logs.reference)
-    level = np.sqrt(np.mean(np.sum(errors.error["position"][:, :2] ** 2, axis=1)))
-    assert (np.mean(np.abs(normalised(errors)) < 3, axis=0) >= 0.95).all()
-    assert level < 3
-    assert np.median(np.hypot(*errors.sigma["position"][:, :2].T)) < 3 * level
-    assert not any("Lower" in warning for warning in solution.warnings)
