@@ -1,6 +1,5 @@
 """GNSS errors that are not white: what a log shows of them, the bounds, and what is said."""
 
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
