@@ -65,7 +65,20 @@ class _Constrained(ErrorDefinition):
         hiding = slow * before[:, None] * (before - after)
         place = _RESET_SIZE - 3, len(M) - _RESET_SIZE
         M = M + jnp.pad(hiding, (place, place))
+        if isinstance(estimate, EcefState):
+            place = 3, len(M) - 6
+            M = M + jnp.pad(_levelling(estimate, vertical, correction[3:6]), (place, place))
         return corrected, jnp.hstack([columns, M[:, 3:]])
+
+
+def _levelling(state: EcefState, vertical: Vector, moved: Vector) -> Array:
+    """What the reset must add to keep a level position error level where the estimate has `moved`.
+
+    Otherwise a height, read at places whose verticals differ, would seem to give the position.
+    """
+    level = moved - dot(moved, vertical) * vertical
+    tilt = barrier(level / dot(state.position, vertical))
+    return -vertical[:, None] * tilt
 
 
 def vertical_of(state: State) -> Vector:

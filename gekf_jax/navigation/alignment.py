@@ -169,8 +169,8 @@ class Aligner:
     def _traced_back(self, segment: Stretch, first_fix: int) -> Stretch:
         """With its start moved to where dead reckoning from it ends at a late first fix.
 
-        The guess is that fix's own place. A filter that is then corrected by all of the distance
-        at once is no longer linear, and the rest of the log would seem to have a fault.
+        The guess is that fix's own place, which would put the rows before it off by all of the
+        distance travelled.
         """
         edges = self.log.time[[segment.first, first_fix]]
         first, stop = np.searchsorted(self.coarse.time, edges - 1e-9).tolist()

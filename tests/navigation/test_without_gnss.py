@@ -216,6 +216,18 @@ def test_the_underwater_scenario_is_consistent():
 
 
 @pytest.mark.slow
+def test_a_depth_does_not_give_the_horizontal_position():
+    """In NED a height does not depend on the place, so the Earth's curvature cannot mislead."""
+    scenario = gekf.scenario("underwater")
+    recording = gekf.simulate(scenario).recording
+    start = {"position_sigma": [1000, 1000, 1]}
+    settings = scenario.settings().replace(faults="ignore", start=start)
+    ecef, ned = (gekf.navigate(recording, settings, frame=frame) for frame in ("ecef", "ned"))
+    assert ned.sigma["position"][-1, :2].min() > 900
+    assert ecef.sigma["position"][-1] == pytest.approx(ned.sigma["position"][-1], rel=0.02)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("yaw", "fixes"), [(-160, slice(10)), (35, slice(10)), (80, slice(400, None))]
 )
