@@ -10,6 +10,7 @@ from gekf_jax.checks import InputError
 from gekf_jax.compat.models import own_models
 from gekf_jax.navigator.settings import Settings
 from gekf_jax.records import Recording
+from gekf_jax.screening.stray_samples import without_stray_samples
 from gekf_jax.sensors.capabilities import OnSite
 from gekf_jax.sensors.gnss import as_readings
 from gekf_jax.sensors.sensor import Sensor
@@ -58,6 +59,12 @@ def with_logged_settings(settings: Settings, recording: Recording) -> Settings:
                 taken[key] = value
         settings = settings.replace(**{name: taken})
     return settings
+
+
+def screened(recording: Recording, settings: Settings) -> Recording:
+    """A navigable recording, without the stray samples that the readers would have skipped."""
+    require_navigable(recording, settings)
+    return recording if settings.faults == "ignore" else without_stray_samples(recording)
 
 
 def require_navigable(recording: Recording, settings: Settings) -> None:

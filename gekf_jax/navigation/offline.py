@@ -25,7 +25,7 @@ from gekf_jax.navigation.evidence.examiner import Examiner
 from gekf_jax.navigation.evidence.explanation import Allowance
 from gekf_jax.navigation.evidence.inquiry import Verdict, inquire
 from gekf_jax.navigation.evidence.outcome import NAVIGATED
-from gekf_jax.navigation.inputs import with_logged_settings
+from gekf_jax.navigation.inputs import screened, with_logged_settings
 from gekf_jax.navigation.layout import prepare
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.prepared import LONGEST_GAP, PreparedLog
@@ -85,6 +85,7 @@ def navigate(
     settings = settings or Settings()
     require_frame(frame)
     filter = error_definition(filter)
+    recording = screened(recording, settings)
     with scratch_in(scratch):
         log = prepare(recording, settings, outages=outages)
         settings = with_logged_settings(settings, recording)

@@ -1,4 +1,4 @@
-"""Values that no sensor gives. The readers and the live navigator drop the same ones."""
+"""Values that no sensor gives. The readers and both navigators drop the same ones."""
 
 import math
 from typing import Any
@@ -12,9 +12,9 @@ MOST_FORCE = 5000.0
 _NEAR_ORIGIN = np.radians(1.0)
 
 
-def is_beyond_any_imu(samples: np.ndarray) -> np.ndarray:
-    """For each row of six channels, gyro first."""
-    return (np.abs(samples) > np.repeat([MOST_RATE, MOST_FORCE], 3)).any(axis=-1)
+def is_beyond_any_imu(gyro: np.ndarray, accel: np.ndarray) -> np.ndarray:
+    """For each row."""
+    return (np.abs(gyro) > MOST_RATE).any(axis=-1) | (np.abs(accel) > MOST_FORCE).any(axis=-1)
 
 
 def is_impossible_sample(channels: list[float]) -> bool:

@@ -15,6 +15,7 @@ from gekf_jax.navigation.inputs import with_logged_settings
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.records import Recording
+from gekf_jax.screening.stray_samples import stray_warnings
 from gekf_jax.transformations import FOR_LOGS, require_untransformed
 from gekf_jax.tuning.learning import learn_noise, require_learnable
 from gekf_jax.tuning.objectives import (
@@ -124,7 +125,7 @@ def tune(
     if not converged:
         cure = "tune again from its result" if fitted else "its intervals are only rough"
         notes.append(f"The fit stopped short of an optimum: {cure}.")
-    warnings = (*notes, *_warnings(space, table, best, after))
+    warnings = (*stray_warnings(recordings), *notes, *_warnings(space, table, best, after))
     history = tuple(search.history)
     return Tuning(fitted or given, table, before, after, bool(fitted), converged, history, warnings)
 
@@ -144,7 +145,7 @@ def _tune_and_learn(
         tuning = tune(recordings, settings, **choices, progress=lambda a, b: report(a / b, 2))
     else:
         before = assess(logs, objectives, settings)
-        tuning = Tuning(settings, {}, before, before, False, True, (), ())
+        tuning = Tuning(settings, {}, before, before, False, True, (), stray_warnings(recordings))
     rate = choices["imu_rate"]
     return learn_noise(tuning, names, logs, objectives, rate, lambda share: report(1 + share, 2))
 

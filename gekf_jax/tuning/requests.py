@@ -9,7 +9,7 @@ from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.ins.presets import ins_filter
 from gekf_jax.ins.state import require_latitude
 from gekf_jax.navigation import Settings
-from gekf_jax.navigation.inputs import require_navigable
+from gekf_jax.navigation.inputs import screened
 from gekf_jax.navigation.outages import Outage
 from gekf_jax.records import Recording
 from gekf_jax.tuning.objectives import (
@@ -34,8 +34,7 @@ def checked_logs(
         raise InputError("A fit takes a Recording(imu, gnss), or a list of them.")
     if imu_rate is not None and not 5 <= imu_rate < math.inf:
         raise InputError(f"imu_rate must be at least 5 Hz, or None, not {imu_rate}.")
-    for recording in recordings:
-        require_navigable(recording, settings)
+    recordings = [screened(recording, settings) for recording in recordings]
     ins_filter(filter, frame, settings.imu)  # refuses an unknown name
     for recording in recordings:
         require_latitude(frame, recording.gnss.geodetic[:, 0])

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from gekf_jax.checks import InputError
 from gekf_jax.navigation import align, chunks, compare, navigate, prepare
-from gekf_jax.records import ScalarLog
+from gekf_jax.records import ImuLog, ScalarLog
 from gekf_jax.simulation import Drive, Fly, Steady
 
 ROAD = (
@@ -235,11 +235,30 @@ def test_errors_in_an_outage_fit_their_sigmas(make_logs, smooth):
     assert ((mean > 0.4) & (mean < 1.96)).all(), mean  # χ² of 36 at 99.9%
 
 
-@pytest.mark.filterwarnings("ignore:overflow")
-def test_a_wild_sample_fails_with_a_warning_and_keeps_what_came_before(road):
+@pytest.mark.parametrize("value", [1e4, -3.4e38, 1e200])
+@pytest.mark.parametrize("as_increments", [False, True])
+def test_a_stray_sample_in_an_array_is_left_out(road, inside, value, as_increments):
+    time = road.imu.time
+    gyro = road.imu.gyro.copy()
+    gyro[1500, 0] = value
+    imu = ImuLog(time, gyro, road.imu.accel)
+    if as_increments:
+        step = time[1] - time[0]
+        imu = ImuLog.from_increments(time, step * gyro, step * road.imu.accel)
+    solution = navigate(dataclasses.replace(road.recording(), imu=imu), road.settings)
+    (finding,) = solution.findings
+    assert "beyond the range of any IMU" in finding.text
+    assert finding.start - 0.1 < time[1500] < finding.end + 0.1
+    assert time[1500] not in solution.trajectory.time
+    assert inside(compare(solution, road.truth)) > 0.97
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+def test_a_stray_sample_that_is_kept_fails_with_a_warning_and_leaves_what_came_before(road):
     accel = road.imu.accel.copy()
     accel[2500] = 1e200
-    solution = navigate(road.changed("imu", accel=accel).recording(), road.settings)
+    settings = road.settings.replace(faults="ignore")
+    solution = navigate(road.changed("imu", accel=accel).recording(), settings)
     assert warned(solution, "The filter failed")
     assert np.isfinite(solution.trajectory.geodetic[:2400]).all()
     assert np.isnan(solution.trajectory.geodetic[2600:]).all()

@@ -85,6 +85,16 @@ def test_outliers_do_not_steer_the_fit(log, right, noise_fit):
         assert standard_errors(noise_fit.parameters[name], fit.parameters[name].optimum) < 1.5
 
 
+def test_a_stray_sample_does_not_steer_the_fit(log, right, noise_fit):
+    accel = np.array(log.imu.accel)
+    accel[len(accel) // 3, 0] = 3.4e38
+    spoilt = Recording(dataclasses.replace(log.imu, accel=accel), log.gnss)
+    fit = tune(spoilt, wrong_by(3, right), parameters=NOISE, objective=InnovationLikelihood())
+    assert "beyond the range of any IMU" in fit.warnings[0]
+    for name in NOISE:
+        assert standard_errors(noise_fit.parameters[name], fit.parameters[name].optimum) < 1.5
+
+
 def test_the_fixes_of_an_outage_have_no_influence(log, right):
     geodetic, since = log.gnss.geodetic.copy(), log.gnss.time - log.gnss.time[0]
     geodetic[(since > 41) & (since < 54), 2] += 0.2

@@ -11,7 +11,7 @@ from gekf_jax.logs.cleaning.stamps import GAP_STEPS, usual_step
 from gekf_jax.logs.rows import Rows
 from gekf_jax.logs.tabular.columns import ACCEL, GYRO
 from gekf_jax.records import rates_at_ends
-from gekf_jax.screening.limits import is_beyond_any_imu
+from gekf_jax.screening.stray_samples import is_stray
 from gekf_jax.units import STANDARD_GRAVITY
 
 _FULL_SCALE = 35.0  # rad/s: 2,000 deg/s, where most gyros saturate
@@ -24,10 +24,9 @@ _SAMPLES_JUDGED = 50_000
 
 
 def drop_impossible(rows: Rows) -> None:
-    """Skip the odd row with a value that no sensor gives. Many such rows mean a wrong unit."""
-    impossible = is_beyond_any_imu(rows.stack((*GYRO, *ACCEL)))
-    if np.sum(impossible) <= max(2, len(rows.lines) / 100):
-        rows.drop(impossible, "with a value beyond the range of any IMU")
+    """Skip the odd row with a value that no sensor gives."""
+    stray = is_stray(rows.stack(GYRO), rows.stack(ACCEL))
+    rows.drop(stray, "with a value beyond the range of any IMU")
 
 
 def join(gyro: Rows, accel: Rows) -> Rows:
