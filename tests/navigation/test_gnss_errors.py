@@ -13,6 +13,8 @@ from gekf_jax.records import GnssLog
 from gekf_jax.report.run_summary import headline_rows, summarize, verdict
 from gekf_jax.simulation import Drive, Steady
 
+pytestmark = pytest.mark.optimised
+
 TOWN = (Steady(5), Drive(8, speed=12), *(Drive(10, turn=1.5), Steady(10), Drive(12, turn=-1.5)) * 4)
 METRES = np.array([6.3712e6, 6.3904e6 * np.cos(np.radians(48)), -1.0])
 
@@ -151,6 +153,22 @@ def test_a_receiver_that_lags_in_turns(town):
     assert np.mean(np.abs(normalised(errors)) < 3) > 0.99
     assert not solution.fixes.rejected.any()
     assert np.mean(errors.error["position"] ** 2) < 1.2 * np.mean((rows[:, :3] - track) ** 2)
+
+
+def test_smaller_sigmas_are_no_evidence_of_a_lever_arm(make_logs):
+    """On a circle, a lever arm trades against the heading, and would shrink the sigmas."""
+    for seed in range(5, 9):
+        rng = np.random.default_rng(seed)
+        exact = {"rate": 10, "position_sigma": 0.3, "velocity_sigma": None}
+        logs = make_logs(
+            (Drive(200, turn=25.0),), seed=seed, imu="consumer", velocity=(5, 0, 0), gnss=exact
+        )
+        wander = 1.3 * gauss_markov(rng, len(logs.gnss.time), 2000)
+        sigma = np.full(wander.shape, 1.33)
+        logs = logs.changed(
+            "gnss", geodetic=logs.gnss.geodetic + wander / METRES, position_sigma=sigma
+        )
+        assert logs.run()[0].findings == ()
 
 
 def test_wander_is_covered_or_else_named(town):

@@ -198,8 +198,8 @@ def fitted(
     # The share of the prior's range that fits the data.
     choice = (total @ total - np.linalg.slogdet(covariance)[1]) / 2
     # Where sigmas are too large, a wrong offset can gain by shrinking them. That is no evidence.
-    if old.dispersion == 1:
-        choice += max(gain_from_sigmas(best, old), 0.0)
+    # The further the old residuals outgrow their sigmas, the less that can be the cause.
+    choice += max(gain_from_sigmas(best, old), 0.0) / old.dispersion
     allowance = Allowance(last.time, variance)
     return Explanation(
         best,
