@@ -11,9 +11,9 @@ from gekf_jax.devices import on_cpu_unless_chosen
 from gekf_jax.filtering.errors import ErrorDefinition
 from gekf_jax.geometry import earth
 from gekf_jax.geometry.host import moved_level, offsets
-from gekf_jax.navigation.bank import HYPOTHESES, LEARNING, UNKNOWN_HEADING, Bank
+from gekf_jax.navigation.bank import LEARNING, UNKNOWN_HEADING, Bank
 from gekf_jax.navigation.chunks import chunks_of, filter_log, navigator_for
-from gekf_jax.navigation.guess import guess_mounting, guess_start, turned_to
+from gekf_jax.navigation.guess import guess_mounting, guess_start, turned_to, without_hidden_bias
 from gekf_jax.navigation.layout import thin
 from gekf_jax.navigation.prepared import PreparedLog
 from gekf_jax.navigation.spans import inside
@@ -145,7 +145,7 @@ class Aligner:
         patience = _PATIENCE
         opening = None
         if begin > first:
-            opening = Stretch(first, stop, guess_start(self.log, first, 1)[0])
+            opening = Stretch(first, stop, guess_start(self.log, first).start)
         while True:
             # A later start would have no position.
             if time[fixes[-1]] < time[begin] + patience - _OVERLAP:
@@ -224,7 +224,7 @@ class Aligner:
         """One bank from step `first`. If it gives up, also the time at which to try another."""
         log = self.log
         vehicle = self.settings.vehicle
-        start, attitudes = guess_start(log, first, HYPOTHESES)
+        start, attitudes, up = guess_start(log, first)
         if vehicle.mounting is not None:
             start = _mounted(start, Rotation.from_euler("xyz", vehicle.mounting))
         needs_mounting = vehicle.kind == "car" and vehicle.mounting is None
@@ -281,7 +281,8 @@ class Aligner:
                 retry = bank.time[-1] - _OVERLAP
                 break
         if given is None:
-            start = bank.refined(start, math.inf if found is None else _confirmed(bank, found))
+            start = bank.refined(start, math.inf if found is None else _confirmed(bank, found), up)
+            start = without_hidden_bias(log, first, start, self.settings.imu.gyro_bias_sigma)
         start = turned_to(log, first, start, start.attitude)
         if distance > _DISTANCE / 3:
             start = _mounted(start, mounting)

@@ -22,6 +22,8 @@ from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import Steps
 
 HYPOTHESES = 12
+# Half the spacing of the guesses, so that neighbours overlap.
+GUESS_SIGMA = math.pi / HYPOTHESES
 # The 1σ of a heading that is equally likely to be anything.
 UNKNOWN_HEADING = math.pi / math.sqrt(3)
 # The bank is looked at after every so many steps.
@@ -33,6 +35,7 @@ _CHANCE_TIME = 10.0
 # all the while. Their sigmas then come out too small by up to this factor.
 _SLOW_FACTOR = 2.0
 LEARNING = math.radians(45)
+_DOWN = np.array([0.0, 0.0, 1.0])
 
 
 class Hypothesis(NamedTuple):
@@ -72,8 +75,7 @@ class Bank:
         by_position: bool = False,
     ) -> None:
         self._by_position = by_position
-        # Half the spacing of the guesses, so that neighbours overlap.
-        sigma = np.radians([5.0, 5.0, 180 / HYPOTHESES])
+        sigma = np.append(np.radians([5.0, 5.0]), GUESS_SIGMA)
         settings = settings.replace(start={"attitude_sigma": sigma})
         self._guesses = Rotation.from_quat([start.attitude for start in starts])
         navigator = navigator_for(settings, starts[0], filter, frame)
@@ -153,10 +155,11 @@ class Bank:
             guesses.append(Rotation.from_rotvec(np.nan_to_num(turn) * [1, 1, 0]) * guess)
         return Rotation.concatenate(guesses)
 
-    def refined(self, start: Alignment, until: float) -> Alignment:
+    def refined(self, start: Alignment, until: float, axis: np.ndarray = _DOWN) -> Alignment:
         """The best guess, with the heading and gyro bias that the readings up to `until` give it.
 
-        A filter that starts there stays near the truth, where its linearisation holds.
+        A filter that starts there stays near the truth, where its linearisation holds. The heading
+        turns about the `axis` that the guesses do.
         """
         track = Hypothesis(*(rows[self.time <= until] for rows in self.best_track()))
         guess = self._guesses[self.best]
@@ -166,7 +169,7 @@ class Bank:
         moving = np.diff(self.seconds_moving[: len(track.attitude)], prepend=0.0)[:, None]
         turned = track.turned + (track.gyro_bias[-1] - track.gyro_bias) * moving
         about_down = Rotation.from_quat(track.attitude).apply(turned)[:, 2].sum()
-        attitude = Rotation.from_rotvec([0.0, 0.0, about_down]) * guess
+        attitude = Rotation.from_rotvec(about_down * axis / axis[2]) * guess
         return dataclasses.replace(
             start, attitude=attitude.as_quat(), gyro_bias=track.gyro_bias[-1]
         )

@@ -10,9 +10,9 @@ from gekf_jax.navigation.stamped import nearest
 from gekf_jax.records import GnssLog
 from gekf_jax.sensors.gnss import Gnss
 
-# What a vehicle may be doing before any fix is seen: m, m/s, m/s².
-_PRIOR = np.array([1e4, 100.0, 2.0])
-# How far real motion departs from a parabola over a few seconds: m/s³.
+# What a vehicle may be doing before any fix is seen: m, m/s, m/s², m/s³.
+_PRIOR = np.array([1e4, 100.0, 2.0, 1.0])
+# How far real motion departs from a steady jerk over a few seconds: m/s³.
 _JERK = 0.3
 # Other sensors' positions stand in for a receiver that has been silent for this long, s.
 _SILENCE = 3.0
@@ -106,12 +106,18 @@ class Fixes:
         return np.nan_to_num(self.geodetic[rows])
 
     def fit(self, time: float, seconds: float) -> Parabola:
-        """A parabola through the next `seconds` of fixes, taken back to `time`. Outliers aside."""
+        """The place and velocity at `time`, and the mean acceleration over the next `seconds`.
+
+        They come from a cubic through the fixes, outliers aside. In a turn the acceleration swings
+        round, and a parabola would put the velocity off by metres a second.
+        """
         first = min(int(np.searchsorted(self.time, time)), len(self.time) - 1)
         stop = int(np.searchsorted(self.time, self.time[first] + seconds, "right"))
         rows = slice(first, max(stop, first + 3))
         t = self.time[rows] - time
-        design = np.vstack([np.c_[t**0, t, t**2 / 2], np.c_[0 * t, t**0, t]])
+        of_position = np.c_[t**0, t, t**2 / 2, t**2 * (t / 6 - seconds / 4)]
+        of_velocity = np.c_[0 * t, t**0, t, t * (t - seconds) / 2]
+        design = np.vstack([of_position, of_velocity])
         values = np.vstack(
             [offsets(self.geodetic[rows], self.geodetic[first]), self.velocity[rows]]
         )
@@ -120,7 +126,7 @@ class Fixes:
             _JERK * np.abs(np.concatenate([t**3 / 24, t**2 / 8]))[:, None],
         )
         fits = [_robust_fit(design, values[:, axis], sigma[:, axis]) for axis in range(3)]
-        (offset, velocity, acceleration), sigmas = np.transpose(fits, (1, 2, 0))
+        (offset, velocity, acceleration), sigmas = np.transpose(fits, (1, 2, 0))[:, :3]
         origin = self.geodetic[first]
         heights = self.geodetic[first:, 2]
         # The first fixes may have no height; a log may have none at all.
@@ -132,7 +138,7 @@ class Fixes:
 def unknown_motion(geodetic: np.ndarray) -> Parabola:
     """Of a vehicle at a place, with no fix near."""
     still = np.zeros(3)
-    return Parabola(geodetic, still, still, still, *np.outer(_PRIOR[1:], np.ones(3)))
+    return Parabola(geodetic, still, still, still, *np.outer(_PRIOR[1:3], np.ones(3)))
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:

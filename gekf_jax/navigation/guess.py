@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import operator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from gekf_jax.navigation.bank import GUESS_SIGMA, HYPOTHESES
 from gekf_jax.navigation.fixes import Parabola, unknown_motion
 from gekf_jax.navigation.locating import velocity_change
 from gekf_jax.navigation.prepared import PreparedLog
@@ -32,8 +34,16 @@ _TURNED = 0.3
 _ROLLING = 0.3
 
 
-def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, Rotation]:
-    """The start at the end of `step`, and attitudes that fit it, evenly spread in heading.
+class Guess(NamedTuple):
+    """A start, and attitudes that fit it. Those differ by turns about `up`, the specific force."""
+
+    start: Alignment
+    attitudes: Rotation
+    up: np.ndarray
+
+
+def guess_start(log: PreparedLog, step: int) -> Guess:
+    """The start at the end of `step`, and a bank's attitudes, evenly spread in heading.
 
     The attitudes all turn the measured specific force into the one that the fixes imply, so they
     hold in a banked turn and for an IMU that is mounted any way round.
@@ -52,8 +62,10 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
     up = force / np.linalg.norm(force)
     levelled = _levelled(_mean_force(log, time, at_rest))
     tilted = Rotation.align_vectors([up], [[0.0, 0.0, -1.0]])[0]
-    turns = Rotation.from_rotvec(np.outer(np.arange(headings) * 2 * np.pi / headings, [0, 0, 1]))
+    turns = Rotation.from_rotvec(np.outer(np.arange(HYPOTHESES) * 2 * GUESS_SIGMA, [0, 0, 1]))
     attitudes = tilted * turns * levelled
+    # A turn about a force that leans is partly a tilt.
+    tilt = math.hypot(tilt, GUESS_SIGMA * math.hypot(*up[:2]))
     position_sigma = fit.position_sigma + (_farthest(log, time, wait) if unseen else 0.0)
     added_sigma = StartSpec([tilt, tilt, 0.0], position_sigma, velocity_sigma)
     states: dict[str, np.ndarray] = {}
@@ -80,7 +92,26 @@ def guess_start(log: PreparedLog, step: int, headings: int) -> tuple[Alignment, 
         sigma = _LOOSENESS * np.maximum(located, fit.position_sigma)
         largest = dataclasses.replace(start.largest_sigma, position_sigma=sigma)
         start = dataclasses.replace(start, largest_sigma=largest)
-    return start, attitudes
+    return Guess(start, attitudes, up)
+
+
+def without_hidden_bias(
+    log: PreparedLog, step: int, start: Alignment, bias_sigma: np.ndarray
+) -> Alignment:
+    """Without the part of a learnt gyro bias that only makes up for the guess's heading.
+
+    In a steady turn, a wrong turn about the specific force reads just as such a bias does. Only the
+    bias's prior tells them apart, so that must stay centred on zero.
+    """
+    time = log.time[step]
+    mean = log.imu.mean(np.array([time]), np.array([time + _SECONDS]))[0]
+    rate = mean[:3] - start.gyro_bias
+    force = mean[3:]
+    hiding = GUESS_SIGMA * np.cross(rate, force) / STANDARD_GRAVITY
+    if not hiding.any():
+        return start
+    share = (hiding @ start.gyro_bias) / (hiding @ hiding + np.mean(bias_sigma**2))
+    return dataclasses.replace(start, gyro_bias=start.gyro_bias - share * hiding)
 
 
 def _first_motion(log: PreparedLog, step: int) -> tuple[Parabola, bool, float]:

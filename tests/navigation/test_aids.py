@@ -14,6 +14,8 @@ from gekf_jax.navigation import Settings, align, navigate, prepare
 from gekf_jax.records import ScalarLog
 from gekf_jax.simulation import Drive, Steady
 
+pytestmark = pytest.mark.optimised
+
 TRIP = (
     Steady(5),
     Drive(3, speed=-2),

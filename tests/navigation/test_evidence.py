@@ -16,6 +16,8 @@ from gekf_jax.report.run import run_page
 from gekf_jax.report.run_summary import headline_rows, summarize
 from gekf_jax.simulation import Drive, Steady
 
+pytestmark = pytest.mark.optimised
+
 TOWN = (
     Steady(10),
     Drive(8, speed=12),

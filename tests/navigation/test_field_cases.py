@@ -12,6 +12,8 @@ from gekf_jax.navigation import align, chunks, compare, navigate, prepare
 from gekf_jax.records import ImuLog, ScalarLog
 from gekf_jax.simulation import Drive, Fly, Steady
 
+pytestmark = pytest.mark.optimised
+
 ROAD = (
     Drive(8, speed=12),
     Drive(10, turn=1.5),

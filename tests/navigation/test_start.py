@@ -3,10 +3,14 @@
 from math import radians
 
 import numpy as np
+import pymap3d
 import pytest
 
+from gekf_jax.navigation.fixes import Fixes
 from gekf_jax.simulation import Drive, Fly, Steady
 from gekf_jax.simulation.builtin import scenario
+
+pytestmark = pytest.mark.optimised
 
 TOWN = (
     Drive(8, speed=6),
@@ -44,6 +48,36 @@ def test_heading_converges_with_no_compass(make_logs, inside, name):
     assert abs(error[-1]) < 3 * sigma[-1] < 15
     assert inside(errors) > 0.97
     assert any("upside down" in text for text in solution.warnings) == ("upside" in name)
+
+
+def test_the_first_velocity_is_right_in_a_steady_turn():
+    speed = 22.0
+    rate = 0.2
+    time = np.arange(0, 10, 0.2)
+    velocity = speed * np.exp(1j * rate * time)
+    track = (velocity - speed) / (1j * rate)
+    geodetic = np.column_stack(
+        pymap3d.ned2geodetic(track.real, track.imag, 0, 0.8, 0.2, 0, deg=False)
+    )
+    sigma = np.full((len(time), 3), 0.03)
+    ned = np.column_stack([velocity.real, velocity.imag, 0 * time])
+    fit = Fixes(time, geodetic, sigma, ned, sigma).fit(0.0, 3.0)
+    assert (np.abs(fit.velocity - ned[0]) < 3 * fit.velocity_sigma).all()
+    assert fit.velocity_sigma.max() < 0.03
+    mean = speed * (np.exp(3j * rate) - 1) / 3
+    assert fit.acceleration == pytest.approx([mean.real, mean.imag, 0], abs=0.2)
+
+
+def test_a_start_in_an_endless_turn_is_inside_its_bounds(make_logs):
+    banked = {"velocity": (22, 0, 0), "roll": 0.45, "gnss": {"velocity_sigma": 0.03}}
+    scores = []
+    for seed in range(12):
+        logs = make_logs((Drive(300, turn=36.0),), seed=seed, **banked)
+        for name in ("imu", "gnss"):  # the rate of turn is steady about its peak
+            logs = logs.keeping(name, np.abs(getattr(logs, name).time - 150) <= 15)
+        error, sigma = yaw(logs.run()[1])
+        scores.append(error[-1] / sigma[-1])
+    assert 0.1 < np.mean(np.square(scores)) < 2.9  # χ² of 12 at 99.9%
 
 
 def test_drone_headings_all_round_the_circle(make_logs):

@@ -17,6 +17,8 @@ from gekf_jax.tuning.passes import Logs
 from gekf_jax.tuning.results import Accuracy
 from gekf_jax.tuning.validation import assess, objection
 
+pytestmark = pytest.mark.optimised
+
 FACTOR = "gnss.position_sigma_factor"
 TRUTH = {"imu.accel_noise": 0.008, FACTOR: 1.0, "gnss.position_delay": 0.11, "gnss.lever_arm.x": 1}
 NOISE = ["imu.accel_noise", FACTOR]
