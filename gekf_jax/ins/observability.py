@@ -35,6 +35,7 @@ class _Constrained(ErrorDefinition):
 
     inner: ErrorDefinition
     senses_ground: bool = eqx.field(static=True, default=False)
+    senses_height: bool = eqx.field(static=True, default=False)
 
     def retract(self, estimate: State, error: Error) -> State:
         return self.inner.retract(estimate, error)
@@ -65,7 +66,7 @@ class _Constrained(ErrorDefinition):
         hiding = slow * before[:, None] * (before - after)
         place = _RESET_SIZE - 3, len(M) - _RESET_SIZE
         M = M + jnp.pad(hiding, (place, place))
-        if isinstance(estimate, EcefState):
+        if self.senses_height and isinstance(estimate, EcefState):
             place = 3, len(M) - 6
             M = M + jnp.pad(_levelling(estimate, vertical, correction[3:6]), (place, place))
         return corrected, jnp.hstack([columns, M[:, 3:]])
@@ -109,11 +110,14 @@ def _linearize(
 _LINEARIZATIONS = {senses: functools.partial(_linearize, senses) for senses in (False, True)}
 
 
-def constrained(filter: InertialFilter, senses_ground: bool = False) -> InertialFilter:
+def constrained(
+    filter: InertialFilter, senses_ground: bool = False, senses_height: bool = False
+) -> InertialFilter:
     """A filter from `ins_filter` with the constraint. It takes a `LoggedSample` as its input.
 
     `senses_ground` says that a sensor reads the velocity in the body's axes. To that one a heading
     error is invisible only if it turns all of the velocity, however slowly that was gained.
+    `senses_height` says that a sensor may read the height without the place, as a depth gauge does.
     """
-    error = _Constrained(filter.error, senses_ground)
+    error = _Constrained(filter.error, senses_ground, senses_height)
     return dataclasses.replace(filter, error=error, linearization=_LINEARIZATIONS[senses_ground])

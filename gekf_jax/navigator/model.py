@@ -23,6 +23,7 @@ from gekf_jax.navigator.settings import Settings
 from gekf_jax.navigator.steps import Steps
 from gekf_jax.sensors.aiding import aid_of
 from gekf_jax.sensors.capabilities import Assumption, Mounted, SecondOrder
+from gekf_jax.sensors.gnss import AIDS
 from gekf_jax.sensors.imu import imu_states
 from gekf_jax.sensors.noise import Features, factors, motion_features
 from gekf_jax.sensors.sensor import Sensor
@@ -103,7 +104,7 @@ def assemble(
     inertial = for_logs(core) if gated else core
     filter: Filter = inertial
     if settings.observability_constraint:
-        filter = constrained(inertial, start.senses_ground)
+        filter = constrained(inertial, start.senses_ground, _may_read_height(sensors))
     belief = _prior(core, settings, start)
     for name, block in blocks.items():
         value = start.states.get(name, 0.0) + jnp.zeros(len(block.components))
@@ -123,6 +124,12 @@ def assemble(
         name, terms = second_order
         aids[name] = with_second_order_noise(aids[name], terms)
     return Assembly(filter, belief, Schedule(steps.dt, inputs, aids))
+
+
+def _may_read_height(sensors: dict[str, Sensor]) -> bool:
+    """Whether any is neither the receiver nor an assumption. Those are spared the cost of it."""
+    measuring = {name for name, sensor in sensors.items() if not isinstance(sensor, Assumption)}
+    return not measuring.issubset(AIDS)
 
 
 def second_order_aid(settings: Settings, sensors: dict[str, Sensor]) -> tuple[str, Terms] | None:

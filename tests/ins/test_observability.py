@@ -22,7 +22,8 @@ def east(metres):
 
 
 def test_a_level_error_stays_level_where_a_correction_moves_the_estimate():
-    error = constrained(ins_filter("gekf", "ecef", ImuSpec.preset("navigation"))).error
+    core = ins_filter("gekf", "ecef", ImuSpec.preset("navigation"))
+    error = constrained(core, senses_height=True).error
     estimate = nav_state("ecef", PLACE, np.array([1.5, 0, 0]), np.array([0.0, 0, 0, 1]))
     correction = np.zeros(estimate.error_size)
     correction[3:6] = east(1000)
