@@ -10,7 +10,8 @@ from gekf_jax.navigation.stamped import nearest
 from gekf_jax.records import GnssLog
 from gekf_jax.sensors.gnss import Gnss
 
-# What a vehicle may be doing before any fix is seen: m, m/s, m/s², m/s³.
+# What a vehicle may be doing before any fix is seen, as 1σ: m, m/s, m/s², m/s³. The last is the
+# jerk, vω², of a brisk turn: 0.2 rad/s at 25 m/s.
 _PRIOR = np.array([1e4, 100.0, 2.0, 1.0])
 # How far real motion departs from a steady jerk over a few seconds: m/s³.
 _JERK = 0.3
@@ -19,7 +20,7 @@ _SILENCE = 3.0
 
 
 class Parabola(NamedTuple):
-    """A position (geodetic), velocity and acceleration (north-east-down), with 1σ of each."""
+    """A position (geodetic), velocity and mean acceleration (north-east-down), with 1σ of each."""
 
     geodetic: np.ndarray
     velocity: np.ndarray

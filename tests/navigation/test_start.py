@@ -77,7 +77,7 @@ def test_a_start_in_an_endless_turn_is_inside_its_bounds(make_logs):
             logs = logs.keeping(name, np.abs(getattr(logs, name).time - 150) <= 15)
         error, sigma = yaw(logs.run()[1])
         scores.append(error[-1] / sigma[-1])
-    assert 0.1 < np.mean(np.square(scores)) < 2.9  # χ² of 12 at 99.9%
+    assert 0.16 < np.mean(np.square(scores)) < 2.9  # χ² of 12 at 99.9%
 
 
 def test_drone_headings_all_round_the_circle(make_logs):
